@@ -1,0 +1,1 @@
+"""The mathematics of state estimation, on arrays. It sees readings, never ground truth."""

@@ -1,0 +1,155 @@
+"""The electrical model that the estimator knows: admittances between nodes, in volts and siemens.
+
+Each element is its primitive admittance matrix, so lines, transformers of any connection, reactors,
+capacitors and switches need no model of their own here. Names are in lower case.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from estimator.arrays import Bools, Complexes, Floats, Ints
+
+GROUND = -1
+"""The node index of the earth. It also stands for a dead node at an element's open end."""
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """A passive element: ``admittance @ voltage[nodes.ravel()]`` is the current into its conductors."""
+
+    name: str  # "line.l1"
+    nodes: Ints  # (terminal, conductor)
+    admittance: Complexes  # with every control at its default
+    closed: bool = True  # False if no conductor carries current from one terminal to another
+    rating_a: float = float("nan")
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """A telemetered setting: a regulator's tap ratio, or the state (0 or 1) of a capacitor step.
+
+    At setting ``s`` the element's admittance gains ``Σ terms[i] * (s**powers[i] - default**powers[i])``.
+    """
+
+    element: int
+    quantity: str  # "tap" or "state"
+    number: int  # the winding or the step, from 1
+    default: float
+    low: float
+    high: float
+    step: float
+    powers: tuple[int, ...]  # (-1, -2) for a tap, (1,) for a state
+    terms: Complexes  # (power, conductor, conductor)
+
+
+@dataclass(frozen=True, eq=False)
+class Customer:
+    """A load or a generator, which draws an equal share of its power through each of its ports."""
+
+    name: str  # "load_1003" for a load; "pvsystem.pv1" or "generator.g1" otherwise
+    ports: Ints  # (port, 2): the current leaves the first node and returns to the second
+    kw: float  # as rated in the model; consumption is positive
+    kvar: float
+    kind: str = "load"  # "load", "pvsystem" or "generator"
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """All that is electrically joined to the source."""
+
+    nodes: tuple[str, ...]  # "bus1003.1"
+    base_v: Floats  # (node,) nominal volts, line to neutral
+    energised: Bools  # (node,) False for a neutral, and for a conductor fed only by coupling
+    elements: tuple[Element, ...]  # the first is the source's own impedance, "vsource.source"
+    emf_v: Complexes  # (phase,) the source's voltage behind that impedance
+    customers: tuple[Customer, ...]
+    controls: tuple[Control, ...] = ()
+    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)  # by bus, where known
+
+    @property
+    def source_nodes(self) -> Ints:
+        return self.elements[0].nodes[0, : len(self.emf_v)]
+
+    @cached_property
+    def customer_names(self) -> list[str]:
+        return [customer.name for customer in self.customers]
+
+    @cached_property
+    def element_index(self) -> dict[str, int]:
+        return {element.name: index for index, element in enumerate(self.elements)}
+
+    @cached_property
+    def default_settings(self) -> Floats:
+        return np.array([control.default for control in self.controls], dtype=float)
+
+    def bus(self, node: int) -> str:
+        return self.nodes[node].rpartition(".")[0]
+
+    def phase(self, node: int) -> int:
+        return int(self.nodes[node].rpartition(".")[2])
+
+    def conductors(self, element: int) -> list[int]:
+        """The positions at an element's first terminal that are not earthed, one for each node."""
+        first: dict[int, int] = {}
+        for position, node in enumerate(self.elements[element].nodes[0]):
+            first.setdefault(int(node), position)
+        return [position for node, position in first.items() if node != GROUND]
+
+    @cached_property
+    def branches(self) -> list[tuple[int, int]]:
+        """The (element, position at terminal 1) of every line conductor: the currents that we report."""
+        lines = (index for index, element in enumerate(self.elements) if element.kind == "line")
+        return [(line, position) for line in lines for position in self.conductors(line)]
+
+    @cached_property
+    def branch_names(self) -> list[str]:
+        return [
+            f"{self.elements[line].name}.{self.phase(self.elements[line].nodes[0, position])}"
+            for line, position in self.branches
+        ]
+
+    def current_matrix(self, conductors: list[tuple[int, int]]) -> sparse.csr_array:
+        """The matrix from node voltages to the currents in the given (element, position) conductors."""
+        rows, columns, values = [], [], []
+        for row, (index, position) in enumerate(conductors):
+            element = self.elements[index]
+            for node, value in zip(element.nodes.ravel(), element.admittance[position], strict=True):
+                if node != GROUND:
+                    rows.append(row)
+                    columns.append(node)
+                    values.append(value)
+        shape = (len(conductors), len(self.nodes))
+        return sparse.csr_array((np.array(values, dtype=complex), (rows, columns)), shape=shape)
+
+    def assemble(self, blocks: list[tuple[Ints, Complexes]]) -> sparse.csc_array:
+        """Sum (nodes, primitive matrix) blocks into one nodal matrix."""
+        rows = np.concatenate([np.repeat(nodes.ravel(), nodes.size) for nodes, _ in blocks])
+        columns = np.concatenate([np.tile(nodes.ravel(), nodes.size) for nodes, _ in blocks])
+        values = np.concatenate([block.ravel() for _, block in blocks])
+        keep = (rows != GROUND) & (columns != GROUND)
+        size = len(self.nodes)
+        return sparse.csc_array((values[keep], (rows[keep], columns[keep])), shape=(size, size))
+
+    def admittance(self, settings: Floats | None = None) -> sparse.csc_array:
+        """The nodal admittance matrix, without the customers, at the given control settings."""
+        blocks = [(element.nodes, element.admittance) for element in self.elements]
+        chosen = self.default_settings if settings is None else settings
+        for control, setting in zip(self.controls, chosen, strict=True):
+            for power, term in zip(control.powers, control.terms, strict=True):
+                change = setting**power - control.default**power
+                blocks.append((self.elements[control.element].nodes, term * change))
+        return self.assemble(blocks)
+
+    def source_current(self, emf_v: Complexes) -> Complexes:
+        """The Norton current that the source injects at each node, for the given voltage behind it."""
+        source = self.elements[0]
+        injection = np.zeros(len(self.nodes) + 1, dtype=complex)  # the last entry is GROUND
+        np.add.at(injection, source.nodes.ravel(), source.admittance[:, : len(emf_v)] @ emf_v)
+        return injection[:-1]

@@ -1,0 +1,1 @@
+"""All that speaks OpenDSS, with the bundled feeder and the synthetic loads."""

@@ -1,0 +1,1 @@
+"""Experiments: scenarios, meters, faults, scores, studies, reports and the command line."""

@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public feeders and meter data beside the checkout."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the public data is not in ../shared/data")
+    return SHARED
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ["DSSE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
