@@ -1,52 +1,132 @@
-"""The relevance vector machine of the paper's section II-B, as a scikit-learn regressor."""
+"""The relevance vector machine of the paper's section II-B, as a scikit-learn regressor.
 
+The paper starts from a kernel on every row, which costs N³ an iteration. Here every row is still fitted,
+but the kernels are offered in rounds: the most promising of each batch join those that survived so
+far, and the paper's iteration runs on these. Rounds go on while they pay, so an easy problem ends early
+and a hard one still gets the kernels that it needs.
+"""
+
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from estimator.arrays import Floats
+from estimator.errors import InputError
 from estimator.sparse_bayes import (
+    BIAS_ALPHA,
     Moments,
-    initial,
+    determination,
     maximise_evidence,
+    noise_variance,
     posterior,
+    relevance,
 )
 
-DEGREES_OF_FREEDOM = 4.0
-"""Of the Student-t likelihood."""
+INITIAL_ALPHA = 0.1
+"""Step 1: the prior precision of a new kernel's weight, wide enough for the data to decide."""
+
+ROUND_ITERATIONS = 8
+"""Enough to drop the kernels that are plainly useless. Only the last survivors iterate to convergence."""
+
+MIN_RELEVANCE = 10.0
+"""The Q² / S that some candidate must reach to start another round. Pure noise gives about 1."""
+
+CROWDED = 0.45
+"""If this share of a batch survives, the basis is too small, even where no single candidate stands out."""
+
+MIN_GAIN = 0.05
+"""The share by which a round must lower the noise variance for another to follow."""
+
+DEGREES_OF_FREEDOM = 2.5
+"""Of the Student-t likelihood. With 4, tripling a tenth of real loads cost twice as much accuracy."""
+
+MAX_VARIANCE_PER_SCALE = 3.5
+"""Real load's error variance over its squared Student-t scale. More than this comes from gross errors."""
+
+REWEIGHTINGS = 3
+"""Steps of iteratively reweighted least squares after each round of a robust fit."""
 
 
 def design_matrix(inputs: Floats, centres: Floats, gamma: float) -> Floats:
     """Step 2: a row φ(x) = [1, K(x, x₁), ..., K(x, xₘ)] for each input, with K = exp(-γ ‖x - x'‖²)."""
     origin = centres[0] if len(centres) else 0.0  # so that a large offset costs no digits
     x, c = (inputs - origin) * np.sqrt(gamma), (centres - origin) * np.sqrt(gamma)
-    left = np.column_stack([x, np.einsum("ij,ij->i", x, x), np.ones(len(x))])
-    right = np.zeros((len(c) + 1, left.shape[1]))  # row 0 stays zero: the bias is exp(0)
-    right[1:] = np.column_stack([2 * c, -np.ones(len(c)), -np.einsum("ij,ij->i", c, c)])
-    exponent = left @ right.T
-    return np.exp(np.clip(exponent, -100.0, 0.0, out=exponent), out=exponent)  # subnormals are slow
+    x2, c2 = np.einsum("ij,ij->i", x, x), np.einsum("ij,ij->i", c, c)
+    if x2.max(initial=0.0) + c2.max(initial=0.0) < 50:  # -‖x - c‖² = 2 x·c - x² - c², as one product
+        terms = np.zeros((len(c) + 1, x.shape[1] + 2))  # row 0 stays zero: the bias is exp(0)
+        terms[1:] = np.column_stack([2 * c, -np.ones(len(c)), -c2])
+        exponent = terms @ np.vstack([x.T, x2, np.ones(len(x))])
+    else:  # far apart, that sum cancels, and subnormal kernel values would slow all that follows
+        exponent = np.vstack([np.zeros(len(x)), -np.minimum(cdist(c, x, "sqeuclidean"), 100.0)])
+    return np.exp(exponent, out=exponent).T
 
 
 def student_weights(residual: Floats, scale2: float) -> Floats:
-    """Each row's expected precision under Student-t noise of squared scale ``scale2``, relative to it."""
-    return (DEGREES_OF_FREEDOM + 1) / (DEGREES_OF_FREEDOM + residual**2 / scale2)
+    """Each row's expected precision under Student-t noise of squared scale ``scale2``; their mean is 1."""
+    weights = 1 / (DEGREES_OF_FREEDOM + residual**2 / scale2)
+    return weights / weights.mean()
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A fit in progress, on standardised targets."""
+
+    centres: Floats  # (kernel, input)
+    design: Floats  # (row, 1 + kernel)
+    alpha: Floats  # (1 + kernel,)
+    noise: float
+    row_weights: Floats | None = None
+
+    def posterior(self, target: Floats) -> tuple[Floats, Floats]:
+        return posterior(Moments.of(self.design, target, self.row_weights), self.alpha, self.noise)
+
+    def reweighted(self, target: Floats) -> "_Model":
+        """One step of iteratively reweighted least squares."""
+        mean, root = self.posterior(target)
+        residual = target - self.design @ mean
+        weights = student_weights(residual, self.noise)
+        noise = noise_variance(float(weights @ residual**2), len(target), determination(self.alpha, root))
+        return replace(self, row_weights=weights, noise=noise)
 
 
 class RVM(RegressorMixin, BaseEstimator):
-    """Sparse Bayesian kernel regression, with a predictive variance."""
+    """Sparse Bayesian kernel regression, with a predictive variance.
+
+    Parameters
+    ----------
+    gamma : the kernel is exp(-gamma ‖x - x'‖²), so this is the paper's 1 / r². Scale the inputs first.
+    n_candidates : how many rows are considered as kernel centres at the least, in two batches. More
+        batches follow while they pay. With None, or no more rows than this, the fit starts from the
+        full basis, as in the paper.
+    robust : use a Student-t likelihood, so that grossly wrong targets carry little weight.
+    alpha_max : prune a kernel once its α reaches this many times the noise precision 1 / σ².
+    max_iter : the most iterations once the last round is over.
+    tol : the fit ends when neither log σ² nor any log α moves by this much.
+    random_state : seeds the order in which rows are considered.
+
+    Attributes
+    ----------
+    relevance_vectors_ : (M, input) the surviving centres.
+    coef_, covariance_ : (M + 1,) and (M + 1, M + 1), the weights' μ and Σ in the units of y, bias first.
+    noise_variance_ : σ², in the units of y squared.
+    gamma_ : the kernel's gamma.
+    n_iter_ : iterations, over all rounds.
+    """
 
     def __init__(
         self,
         gamma: float = 1.0,
         n_candidates: int | None = 256,
         robust: bool = False,
-        alpha_max: float = 1e4,
+        alpha_max: float = 30.0,
         max_iter: int = 300,
-        tol: float = 0.05,
+        tol: float = 0.2,
         random_state: int | None = 0,
     ) -> None:
         self.gamma = gamma
@@ -59,31 +139,24 @@ class RVM(RegressorMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Learn from inputs ``X`` (row, input) and targets ``y`` (row,)."""
+        self._check_settings()
         inputs, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        self.gamma_ = float(self.gamma)
-        self._offset, spread = _location_and_spread(target.astype(float))
-        self._unit = spread or 1.0
-        target = (target - self._offset) / self._unit
-        centres = self._candidates(inputs)
-        design = design_matrix(inputs, centres, self.gamma_)
-        limits = (self.alpha_max, self.max_iter, self.tol)
-        moments = Moments.of(design, target)
-        found, self.n_iter_ = maximise_evidence(moments, initial(design.shape[1]), *limits)
-        moments = moments.take(found.columns)
-        for _ in range(5 if self.robust else 0):
-            residual = target - design[:, found.columns] @ posterior(moments, found.alpha, found.noise)[0]
-            weights = student_weights(residual, found.noise)
-            found, _ = maximise_evidence(
-                Moments.of(design[:, found.columns], target, weights), found, *limits
+        self.gamma_, self.n_iter_ = float(self.gamma), 0
+        offset, spread = _location_and_spread(target.astype(float))
+        target = (target - offset) / (spread or 1.0)
+        model = self._search(inputs, target)
+        mean, root = model.posterior(target)
+        noise = model.noise
+        if self.robust:  # that is the Student-t's squared scale, well below the variance of real errors
+            noise = np.clip(
+                np.mean((target - model.design @ mean) ** 2), noise, MAX_VARIANCE_PER_SCALE * noise
             )
-            moments = Moments.of(design[:, found.columns], target, weights)
-        mean, root = posterior(moments, found.alpha, found.noise)
-        self._found = found
-        self.relevance_vectors_ = centres[found.columns[1:] - 1]
+        self.relevance_vectors_ = model.centres
         self.coef_ = mean * spread
-        self.coef_[0] += self._offset
+        self.coef_[0] += offset
         self.covariance_ = root.T @ root * spread**2
-        self.noise_variance_ = found.noise * spread**2 * (2 if self.robust else 1)
+        self.noise_variance_ = float(noise * spread**2)
+        self._offset, self._unit, self._alpha, self._noise = offset, spread or 1.0, model.alpha, model.noise
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
@@ -97,26 +170,85 @@ class RVM(RegressorMixin, BaseEstimator):
         return design @ self.coef_, np.sqrt(self.noise_variance_ + np.maximum(from_weights, 0.0))
 
     def held_out_predict(self, X: ArrayLike, y: ArrayLike, folds: ArrayLike) -> Floats:
-        """Predict each training row with weights solved on the other folds' rows."""
+        """Predict each training row with weights solved on the rows of the other ``folds`` (row,).
+
+        The kernels, α, σ² and a robust fit's row weights stay as fitted on all rows. That makes this
+        cheap, and a little optimistic. With one fold there are no other rows, and it gives the mean.
+        """
         check_is_fitted(self)
         inputs, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True, reset=False)
         labels = np.asarray(folds)
+        if labels.shape != target.shape:
+            raise InputError(f"RVM: folds has shape {labels.shape}. Give one label a row: {target.shape}.")
         design = design_matrix(inputs, self.relevance_vectors_, self.gamma_)
         weights = np.ones(len(target))
         if self.robust:
-            weights = student_weights((target - design @ self.coef_) / self._unit, self._found.noise)
+            weights = student_weights((target - design @ self.coef_) / self._unit, self._noise)
         target = (target - self._offset) / self._unit
         prediction = np.empty(len(target))
         for label in np.unique(labels):
             held = labels == label
-            rest = Moments.of(design[~held], target[~held], weights[~held])
-            prediction[held] = design[held] @ posterior(rest, self._found.alpha, self._found.noise)[0]
+            rest = Moments.of(design, target, weights * ~held)
+            prediction[held] = design[held] @ posterior(rest, self._alpha, self._noise)[0]
         return self._offset + self._unit * prediction
 
-    def _candidates(self, inputs: Floats) -> Floats:
+    def _search(self, inputs: Floats, target: Floats) -> _Model:
+        """Step 1, then rounds of steps 2 to 6."""
+        centres, *batches = self._batches(inputs)
+        alpha = np.append(BIAS_ALPHA, np.full(len(centres), INITIAL_ALPHA))
+        model = _Model(centres, design_matrix(inputs, centres, self.gamma_), alpha, noise=0.1)
+        for _ in range(REWEIGHTINGS if self.robust else 0):  # before gross errors can sway the pruning
+            model = model.reweighted(target)
+        model = self._iterate(model, target, ROUND_ITERATIONS)
+        for batch in batches:
+            offered = design_matrix(inputs, batch, self.gamma_)[:, 1:]
+            merit = relevance(offered, model.design, target, model.row_weights, model.alpha, model.noise)
+            if merit.max() < MIN_RELEVANCE and len(model.centres) < CROWDED * len(batch):
+                break
+            best = np.argsort(-merit, kind="stable")[: max(len(batch) // 2, len(model.centres))]
+            wider = replace(
+                model,
+                centres=np.vstack([model.centres, batch[best]]),
+                design=np.hstack([model.design, offered[:, best]]),
+                alpha=np.append(model.alpha, np.full(len(best), INITIAL_ALPHA)),
+            )
+            model = self._iterate(wider, target, ROUND_ITERATIONS)
+            if model.noise > (1 - MIN_GAIN) * wider.noise:
+                break
+        return self._iterate(model, target, self.max_iter)
+
+    def _iterate(self, model: _Model, target: Floats, max_iter: int) -> _Model:
+        moments = Moments.of(model.design, target, model.row_weights)
+        columns, alpha, noise, iterations = maximise_evidence(
+            moments, model.alpha, model.noise, self.alpha_max, max_iter, self.tol
+        )
+        self.n_iter_ += iterations
+        centres = model.centres[columns[1:] - 1]
+        model = _Model(centres, model.design[:, columns], alpha, noise, model.row_weights)
+        for _ in range(REWEIGHTINGS if self.robust else 0):
+            model = model.reweighted(target)
+        return model
+
+    def _batches(self, inputs: Floats) -> list[Floats]:
+        """The candidate centres of each round."""
         if self.n_candidates is None or len(inputs) <= self.n_candidates:
-            return inputs
-        return inputs[check_random_state(self.random_state).permutation(len(inputs))[: self.n_candidates]]
+            return [inputs]
+        shuffled = inputs[np.random.default_rng(self.random_state).permutation(len(inputs))]
+        size = (self.n_candidates + 1) // 2
+        return [shuffled[start : start + size] for start in range(0, len(inputs), size)]
+
+    def _check_settings(self) -> None:
+        kinds: dict[str, type] = {"gamma": Real, "alpha_max": Real, "tol": Real, "max_iter": Integral}
+        if self.n_candidates is not None:
+            kinds["n_candidates"] = Integral
+        problems = []
+        for name, kind in kinds.items():
+            value: Any = getattr(self, name)
+            if not (isinstance(getattr(self, name), kind) and 0 < value < np.inf):
+                wanted = "whole number" if kind is Integral else "number"
+                problems.append(f"RVM: {name} is {value!r}. Give a positive {wanted}.")
+        if problems:
+            raise InputError(*problems)
 
 
 def _location_and_spread(target: Floats) -> tuple[float, float]:

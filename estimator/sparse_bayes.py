@@ -5,6 +5,7 @@ Targets are standardised, and column 0 of every design matrix is the bias.
 """
 
 from dataclasses import dataclass
+from math import log
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,8 +18,8 @@ BIAS_ALPHA = 1e-6
 MIN_NOISE = 1e-8
 """The least noise variance, as a share of the targets': below it the residual is lost to rounding."""
 
-JITTER = 1e-13
-"""The least prior precision, as a share of the data's. It keeps duplicated columns factorisable."""
+JITTER = 1e-14
+"""The least prior precision, as a share of the data's and per column. Duplicated columns need it."""
 
 
 @dataclass(frozen=True)
@@ -41,24 +42,11 @@ class Moments:
         gram = self.gram.take(columns, axis=0).take(columns, axis=1)
         return Moments(gram, self.projection[columns], self.energy, self.rows)
 
-    def without(self, part: "Moments") -> "Moments":
-        gram, projection = self.gram - part.gram, self.projection - part.projection
-        return Moments(gram, projection, self.energy - part.energy, self.rows - part.rows)
-
-
-@dataclass(frozen=True)
-class Hyperparameters:
-    """The columns of the design matrix that survive, the prior precision α of each, and the noise σ²."""
-
-    columns: Ints
-    alpha: Floats
-    noise: float
-
 
 def posterior(moments: Moments, alpha: Floats, noise: float) -> tuple[Floats, Floats]:
     """Step 3: the weights' mean μ = σ⁻² Σ ΦᵀP, and a root R of Σ = (σ⁻² ΦᵀΦ + A)⁻¹ = RᵀR."""
-    precision = moments.gram / noise
-    diagonal = precision.reshape(-1)[:: len(alpha) + 1]
+    precision = np.divide(moments.gram, noise, order="C")
+    diagonal = precision.ravel()[:: len(alpha) + 1]
     diagonal += np.maximum(alpha, JITTER * len(alpha) * diagonal)
     factor, failed = lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
     if failed:
@@ -67,35 +55,52 @@ def posterior(moments: Moments, alpha: Floats, noise: float) -> tuple[Floats, Fl
     return root @ moments.projection @ root / noise, root
 
 
+def determination(alpha: Floats, root: Floats) -> Floats:
+    """1 - αᵢ Σᵢᵢ: near 1 for a weight that the data fixes, and near 0 for one left to its prior."""
+    return np.maximum(1 - alpha * np.vecdot(root.T, root.T), 1e-12)
+
+
+def noise_variance(squared_residual: float, rows: int, determined: Floats) -> float:
+    """Step 4: σ² = ‖P - Φμ‖² / (N - Σ(1 - αᵢ Σᵢᵢ))."""
+    return max(squared_residual / max(rows - determined.sum(), 1e-3), MIN_NOISE)
+
+
 def reestimate(moments: Moments, alpha: Floats, noise: float) -> tuple[Floats, float]:
-    """Step 4: α = (1 - α Σᵢᵢ) / μ², and σ² = ‖P - Φμ‖² / (N - Σ(1 - α Σᵢᵢ))."""
+    """Step 4: αᵢ = (1 - αᵢ Σᵢᵢ) / μᵢ², and the new σ²."""
     mean, root = posterior(moments, alpha, noise)
-    determined = np.maximum(1 - alpha * np.einsum("ij,ij->j", root, root), 1e-12)
-    new_alpha = determined / np.maximum(mean * mean, 1e-100)
+    determined = determination(alpha, root)
+    new_alpha = determined / (mean * mean + 1e-100)
     new_alpha[0] = BIAS_ALPHA
-    residual = moments.energy - mean @ (2 * moments.projection - moments.gram @ mean)
-    return new_alpha, max(residual / max(moments.rows - determined.sum(), 1e-3), MIN_NOISE)
-
-
-def initial(size: int) -> Hyperparameters:
-    """Step 1: every column, under a prior wide enough for the data to decide."""
-    alpha = np.full(size, 1.0)
-    alpha[0] = BIAS_ALPHA
-    return Hyperparameters(np.arange(size), alpha, 0.1)
+    squared_residual = moments.energy - mean @ (2 * moments.projection - moments.gram @ mean)
+    return new_alpha, noise_variance(float(squared_residual), moments.rows, determined)
 
 
 def maximise_evidence(
-    moments: Moments, start: Hyperparameters, alpha_max: float, max_iter: int, tol: float
-) -> tuple[Hyperparameters, int]:
-    """Steps 3 to 6, on the moments of ``start.columns``. Also returns the number of iterations."""
-    columns, alpha, noise = start.columns, start.alpha, start.noise
-    for iteration in range(1, max_iter + 1):  # noqa: B007
-        new_alpha, new_noise = reestimate(moments, alpha, noise)
-        change = max(np.abs(np.log(new_alpha / alpha)).max(), abs(np.log(new_noise / noise)))
-        alpha, noise = new_alpha, new_noise
-        if alpha.max() >= alpha_max:  # step 5
-            keep = np.flatnonzero(alpha < alpha_max)
+    moments: Moments, alpha: Floats, noise: float, alpha_max: float, max_iter: int, tol: float
+) -> tuple[Ints, Floats, float, int]:
+    """Steps 3 to 6. Returns the columns that survive, their α, σ², and the number of iterations."""
+    columns = np.arange(len(alpha))
+    iterations, converged = 0, False
+    while not converged and iterations < max_iter:
+        iterations += 1
+        old_alpha, old_noise = alpha, noise
+        alpha, noise = reestimate(moments, alpha, noise)
+        if alpha.max() * noise >= alpha_max:  # step 5
+            keep = np.append(0, 1 + np.flatnonzero(alpha[1:] * noise < alpha_max))
             moments, columns, alpha = moments.take(keep), columns[keep], alpha[keep]
-        elif change < tol:  # step 6
-            break
-    return Hyperparameters(columns, alpha, noise), iteration
+        else:  # step 6
+            converged = max(np.abs(np.log(alpha / old_alpha)).max(), abs(log(noise / old_noise))) < tol
+    return columns, alpha, noise, iterations
+
+
+def relevance(
+    offered: Floats, design: Floats, target: Floats, row_weights: Floats | None, alpha: Floats, noise: float
+) -> Floats:
+    """Q² / S for each offered column: above 1, adding it raises the evidence (Tipping and Faul, 2003)."""
+    mean, root = posterior(Moments.of(design, target, row_weights), alpha, noise)
+    weighted = offered if row_weights is None else offered * row_weights[:, None]
+    products = np.column_stack([target - design @ mean, design]).T @ weighted / noise
+    quality, explained = products[0], root @ products[1:]
+    total = np.vecdot(weighted.T, offered.T) / noise
+    sparsity = total - np.einsum("ij,ij->j", explained, explained)
+    return quality**2 / np.maximum(sparsity, 1e-10 * total + 1e-100)
