@@ -1,0 +1,128 @@
+"""Turns a circuit that OpenDSS has built into the estimator's network."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from estimator.errors import InputError
+from estimator.network import GROUND, Control, Customer, Element, Network
+from feeders.controls import probe_controls
+from feeders.engine import Engine, build_admittances
+from feeders.notes import Notes, few
+from feeders.parts import EARTH, Outlet, Part, bus_of, read_emf, read_outlets, read_parts
+from feeders.supply import LIVE_PU, fed_nodes, joined_nodes, voltage_bases
+
+
+@dataclass(frozen=True)
+class Extract:
+    network: Network
+    outlets: list[Outlet]  # one for each of the network's customers
+    port_v: list[float]  # the voltage across each one's ports at no load
+    dead: list[str]  # enabled elements that the source does not reach
+    derived_v: dict[str, float]  # by bus, the bases that the model lacks or has wrong
+
+
+def extract(engine: Engine, master: Path, notes: Notes) -> Extract:
+    """Read the network. This leaves the engine's taps and capacitors changed."""
+    build_admittances(engine)
+    parts, outlets, declared_v = read_parts(engine), read_outlets(engine), _declared_bases(engine)
+    if broken := [part.name for part in parts if not np.isfinite(part.admittance).all()]:
+        raise InputError(f"{master}: {few(broken)} has no finite admittance. Check its impedance and rating.")
+    network, live = _passive_network(engine, parts, probe_controls(engine, parts))
+    no_load_v = _no_load_voltages(network, master)
+    fed = fed_nodes(live, no_load_v)
+
+    source_pu = engine.Vsources.PU()
+    levels_v: dict[str, list[float]] = defaultdict(list)
+    for node in network.nodes:
+        levels_v[bus_of(node)] += [abs(no_load_v[node]) / source_pu] if node in fed else []
+    bases_v = voltage_bases(live, levels_v, declared_v, abs(network.emf_v[0]) / source_pu)
+    derived_v = {bus: bases_v[bus] for bus in levels_v if bases_v[bus] != declared_v[bus]}
+    base_v = np.array([bases_v[bus_of(node)] for node in network.nodes])
+    energised = np.array([node in fed and abs(no_load_v[node]) for node in network.nodes]) > LIVE_PU * base_v
+
+    served, port_v = [], []
+    for outlet in (_without_floating_star(outlet, no_load_v, notes) for outlet in outlets):
+        if outlet.closed and fed.issuperset(outlet.nodes) and any(outlet.nodes):
+            across_v = [abs(no_load_v[a] - no_load_v[b]) for a, b in outlet.ports]
+            if min(across_v) > LIVE_PU * bases_v[bus_of(max(outlet.nodes))]:
+                served.append(outlet)
+                port_v.append(float(np.mean(across_v)))
+    index = {node: number for number, node in enumerate(network.nodes)} | {EARTH: GROUND}
+    customers = tuple(_customer(outlet, index) for outlet in served)
+    dead = [part.name for part in parts if part.name not in network.element_index]
+
+    notes.add("Elements that the source does not reach, left out", dead)
+    notes.add("Buses in dead islands, left out", (bus for bus in declared_v if bus not in levels_v))
+    notes.add("Elements with an open conductor", (part.name for part in live if not part.closed.all()))
+    notes.add("Faults that are applied at every step", (part.name for part in live if part.kind == "fault"))
+    notes.add("Nodes that are fed only by coupling", (node for node in network.nodes if node not in fed))
+    notes.add("Buses with no voltage base, given a derived one", (b for b in derived_v if not declared_v[b]))
+    notes.add("Buses whose voltage base is far off, given a derived one", filter(declared_v.get, derived_v))
+    notes.add("Customers made constant-power", (o.name for o in served if not o.constant_power))
+    network = replace(network, base_v=base_v, energised=energised, customers=customers)
+    return Extract(network, served, port_v, dead, derived_v)
+
+
+def _declared_bases(engine: Engine) -> dict[str, float]:
+    bases_v = {}
+    for number, bus in enumerate(engine.Circuit.AllBusNames()):
+        engine.Circuit.SetActiveBusi(number)
+        bases_v[bus.lower()] = 1000 * engine.Bus.kVBase()
+    return bases_v
+
+
+def _passive_network(
+    engine: Engine, parts: list[Part], controls: list[Control]
+) -> tuple[Network, list[Part]]:
+    """The network without bases or customers, and the parts that are in it."""
+    nodes = joined_nodes(parts, controls)
+    index = {node: number for number, node in enumerate(nodes)}
+    elements: list[Element] = []
+    position = {}
+    for number, part in enumerate(parts):
+        ends = np.array([[index.get(node, GROUND) for node in terminal] for terminal in part.nodes])
+        if (ends != GROUND).any():
+            position[number] = len(elements)
+            elements.append(Element(part.name, ends, part.admittance, _conducts(part), part.rating_a))
+    kept = tuple(replace(c, element=position[c.element]) for c in controls if c.element in position)
+    emf_v = read_emf(engine, parts[0])
+    network = Network(tuple(nodes), np.empty(0), np.empty(0, bool), tuple(elements), emf_v, (), kept)
+    return network, [parts[number] for number in position]
+
+
+def _conducts(part: Part) -> bool:
+    if part.kind == "transformer":
+        return any(sum(bool(w.coils[phase]) for w in part.windings) > 1 for phase in range(part.phases))
+    return bool(part.closed.all(axis=0).any())
+
+
+def _no_load_voltages(network: Network, master: Path) -> dict[str, complex]:
+    if not network.emf_v.any() or not network.nodes:
+        raise InputError(f"{master}: the source has no voltage. Give it a bus, a basekv and a pu above zero.")
+    try:
+        voltage_v = splu(network.admittance()).solve(network.source_current(network.emf_v))
+    except RuntimeError:
+        raise InputError(
+            f"{master}: part of the network has no path to earth, so its voltage is undefined. "
+            "Earth it, or give its transformer a ppm_antifloat above zero."
+        ) from None
+    return dict(zip(network.nodes, voltage_v.tolist(), strict=True)) | {EARTH: 0j}
+
+
+def _without_floating_star(outlet: Outlet, no_load_v: dict[str, complex], notes: Notes) -> Outlet:
+    """Equal constant powers leave an unconnected star point undefined; a delta draws the same currents."""
+    *phases, star = outlet.nodes
+    if outlet.delta or outlet.phases != 3 or star in no_load_v or not all(n in no_load_v for n in phases):
+        return outlet
+    notes.add("Wye customers with an unconnected neutral, solved as delta", [outlet.name])
+    return replace(outlet, delta=True, nodes=phases)
+
+
+def _customer(outlet: Outlet, index: dict[str, int]) -> Customer:
+    ports = np.array([[index[a], index[b]] for a, b in outlet.ports])
+    kind = outlet.name.partition(".")[0]
+    return Customer(outlet.name.removeprefix("load."), ports, outlet.kw, outlet.kvar, kind)
