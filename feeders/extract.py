@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from estimator.errors import InputError
-from estimator.network import GROUND, Control, Customer, Element, Network
+from estimator.network import GROUND, Customer, Element, Network
 from feeders.controls import probe_controls
 from feeders.engine import Engine, build_admittances
 from feeders.notes import Notes, few
@@ -31,7 +31,7 @@ def extract(engine: Engine, master: Path, notes: Notes) -> Extract:
     parts, outlets, declared_v = read_parts(engine), read_outlets(engine), _declared_bases(engine)
     if broken := [part.name for part in parts if not np.isfinite(part.admittance).all()]:
         raise InputError(f"{master}: {few(broken)} has no finite admittance. Check its impedance and rating.")
-    network, live = _passive_network(engine, parts, probe_controls(engine, parts))
+    network, live = _passive_network(engine, parts, outlets)
     no_load_v = _no_load_voltages(network, master)
     fed = fed_nodes(live, no_load_v)
 
@@ -39,7 +39,7 @@ def extract(engine: Engine, master: Path, notes: Notes) -> Extract:
     levels_v: dict[str, list[float]] = defaultdict(list)
     for node in network.nodes:
         levels_v[bus_of(node)] += [abs(no_load_v[node]) / source_pu] if node in fed else []
-    bases_v = voltage_bases(live, levels_v, declared_v, abs(network.emf_v[0]) / source_pu)
+    bases_v = voltage_bases(live, levels_v, declared_v, float(abs(network.emf_v[0])) / source_pu)
     derived_v = {bus: bases_v[bus] for bus in levels_v if bases_v[bus] != declared_v[bus]}
     base_v = np.array([bases_v[bus_of(node)] for node in network.nodes])
     energised = np.array([node in fed and abs(no_load_v[node]) for node in network.nodes]) > LIVE_PU * base_v
@@ -75,11 +75,10 @@ def _declared_bases(engine: Engine) -> dict[str, float]:
     return bases_v
 
 
-def _passive_network(
-    engine: Engine, parts: list[Part], controls: list[Control]
-) -> tuple[Network, list[Part]]:
+def _passive_network(engine: Engine, parts: list[Part], outlets: list[Outlet]) -> tuple[Network, list[Part]]:
     """The network without bases or customers, and the parts that are in it."""
-    nodes = joined_nodes(parts, controls)
+    controls = probe_controls(engine, parts)
+    nodes = joined_nodes(parts, controls, outlets)
     index = {node: number for number, node in enumerate(nodes)}
     elements: list[Element] = []
     position = {}

@@ -137,19 +137,20 @@ class _Circuit:
         self.solution.DblHour(hour)
         (last_kw, last_kvar), self.last = self.last, (kw, kvar)
         with suppress(_Unsolved):
-            return self.settle(kw, kvar)
+            return self.settle(kw, kvar, patience=2)
         # A leap in load can collapse the voltage before any control acts. Real load takes its time.
-        self.engine.YMatrix.SolutionInitialized(False)
+        self.engine.YMatrix.SolutionInitialized(False)  # start from a fresh guess
         for share in np.arange(RAMP_STEPS) / RAMP_STEPS:
             self.settle(last_kw + share * (kw - last_kw), last_kvar + share * (kvar - last_kvar))
         return self.settle(kw, kvar)
 
-    def settle(self, kw: Floats, kvar: Floats) -> Complexes:
+    def settle(self, kw: Floats, kvar: Floats, patience: int = 10 * ITERATIONS) -> Complexes:
+        """The voltages once the controls rest. ``patience`` is the most extra iterations for one solve."""
         self.loads.set("kW", kw)  # first, since it rescales the kvar
         self.loads.set("kvar", kvar)
         self.solution.InitSnap()
-        self.converge()
-        self.run_controls()
+        self.converge(patience)
+        self.run_controls(patience)
         voltage_v = node_voltages(self.engine)[self.nodes]
         self.check_constant_power(voltage_v)
         return voltage_v
@@ -157,7 +158,7 @@ class _Circuit:
     def currents_a(self) -> Complexes:
         return self.lines.currents_a()[self.branches]
 
-    def run_controls(self) -> None:
+    def run_controls(self, patience: int) -> None:
         """Let the controls act until they rest, or hold them where they are if they hunt."""
         visits: Counter[bytes] = Counter()
         for count in range(1, CONTROL_ROUNDS + 1):
@@ -166,7 +167,7 @@ class _Circuit:
             if self.solution.ControlActionsDone():
                 return
             before, self.settings = self.settings, read_settings(self.engine, self.controls)
-            self.converge()
+            self.converge(patience)
             state = self.settings.round(9).tobytes()
             visits[state] += not np.array_equal(before, self.settings)
             if visits[state] > 2:
@@ -178,11 +179,10 @@ class _Circuit:
         self.solution.SolveNoControl()
         return self.solution.Converged()  # OpenDSS returns quietly when it has not
 
-    def converge(self) -> None:
+    def converge(self, patience: int) -> None:
         if self.iterate(self.tolerance_pu, ITERATIONS):
             return
-        self.engine.YMatrix.SolutionInitialized(False)  # start again from a fresh guess
-        if self.iterate(ROUGH_PU, 10 * ITERATIONS):
+        if self.iterate(ROUGH_PU, patience):  # near a solution: either slow, or held up by rounding
             for tolerance_pu in TOLERANCES_PU[TOLERANCES_PU.index(self.tolerance_pu) :]:
                 if self.iterate(tolerance_pu, ITERATIONS):
                     self.tolerance_pu = tolerance_pu

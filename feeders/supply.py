@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from estimator.network import Control
-from feeders.parts import EARTH, Pair, Part, bus_of
+from feeders.parts import EARTH, Outlet, Pair, Part, bus_of
 
 LIVE_PU = 0.25
 """A conductor or a pair of them counts as live above this share of nominal voltage, at no load."""
@@ -15,8 +15,11 @@ BASE_MISMATCH = 1.25
 """A base is wrong if it is further than this factor from the voltage at no load. Taps reach about 1.2."""
 
 
-def joined_nodes(parts: list[Part], controls: list[Control]) -> list[str]:
-    """The nodes that some chain of non-zero admittances joins to the source, in order of appearance."""
+def joined_nodes(parts: list[Part], controls: list[Control], outlets: list[Outlet]) -> list[str]:
+    """The nodes that some chain of non-zero admittances joins to the source, in order of appearance.
+
+    With them come the earthed neutrals that only a customer joins to the rest.
+    """
     coupled = [part.admittance != 0 for part in parts]
     for control in controls:
         coupled[control.element] |= control.terms.any(axis=0)
@@ -27,6 +30,11 @@ def joined_nodes(parts: list[Part], controls: list[Control]) -> list[str]:
         graph.add_edges_from((nodes[i], nodes[j]) for i, j in np.argwhere(mask).tolist() if i < j)
     graph.remove_nodes_from([EARTH])
     joined = set().union(*(nx.node_connected_component(graph, node) for node in parts[0].nodes[0] if node))
+    earthed = {a or b for part in parts for a, b in wires(part) if EARTH in (a, b)}
+    returns = {node for outlet in outlets if joined.intersection(outlet.nodes) for node in outlet.nodes}
+    for node in (returns - joined).intersection(graph):
+        if node not in joined and (neutral := nx.node_connected_component(graph, node)) & earthed:
+            joined |= neutral
     return [node for node in graph if node in joined]
 
 
