@@ -137,15 +137,26 @@ class Network:
         size = len(self.nodes)
         return sparse.csc_array((values[keep], (rows[keep], columns[keep])), shape=(size, size))
 
+    @cached_property
+    def admittance_terms(self) -> list[sparse.csc_array]:
+        """The nodal matrix at the default settings, then what each of ``control_weights`` multiplies."""
+        fixed = self.assemble([(element.nodes, element.admittance) for element in self.elements])
+        terms = [(self.elements[c.element].nodes, term) for c in self.controls for term in c.terms]
+        return [fixed, *(self.assemble([term]) for term in terms)]
+
+    def control_weights(self, settings: Floats) -> Floats:
+        """(..., term): ``s**power - default**power`` for each term of each control."""
+        owner = [index for index, control in enumerate(self.controls) for _ in control.powers]
+        power = np.array([power for control in self.controls for power in control.powers])
+        return np.asarray(settings[..., owner] ** power - self.default_settings[owner] ** power)
+
     def admittance(self, settings: Floats | None = None) -> sparse.csc_array:
         """The nodal admittance matrix, without the customers, at the given control settings."""
-        blocks = [(element.nodes, element.admittance) for element in self.elements]
-        chosen = self.default_settings if settings is None else settings
-        for control, setting in zip(self.controls, chosen, strict=True):
-            for power, term in zip(control.powers, control.terms, strict=True):
-                change = setting**power - control.default**power
-                blocks.append((self.elements[control.element].nodes, term * change))
-        return self.assemble(blocks)
+        fixed, *terms = self.admittance_terms
+        if settings is None or not terms:
+            return fixed.copy()
+        weights = self.control_weights(np.asarray(settings, dtype=float))
+        return sparse.csc_array(fixed + sum(w * term for w, term in zip(weights, terms, strict=True)))
 
     def source_current(self, emf_v: Complexes) -> Complexes:
         """The Norton current that the source injects at each node, for the given voltage behind it."""

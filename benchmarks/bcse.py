@@ -1,0 +1,189 @@
+"""Batched BCSE against power-grid-model's asymmetric iterative_linear estimator, and how it scales.
+
+Both get the same radial three-phase feeder, the same readings and one thread. Every phase of every bus
+has a load with a (pseudo-)measurement whose weight changes at each step. Both return voltages and currents.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from power_grid_model import PowerGridModel, initialize_array
+from threadpoolctl import threadpool_limits
+
+from estimator.arrays import Complexes, Floats, Ints
+from estimator.bcse import BCSE, Loads, Sensors, Telemetry
+from estimator.network import GROUND, Customer, Element, Network
+from estimator.topology import Topology
+
+BASE_V = 12470 / np.sqrt(3)
+SOURCE_OHM = 0.1 + 1j
+METERED_SHARES = (1, 2 / 3, 1 / 3)  # of the buses, below each flow meter
+
+
+@dataclass(frozen=True)
+class Case:
+    parent: Ints  # of buses 1, 2, ...
+    ohm: Complexes  # each line's positive-sequence impedance; the zero-sequence one is three times it
+    read: Ints  # the buses whose voltage magnitudes are read
+    metered: list[int]  # lines
+    bcse: BCSE
+    loads: Loads
+    telemetry: Telemetry
+
+
+def make_case(buses: int, steps: int, voltage_share: float, noise: float = 1.0) -> Case:
+    rng = np.random.default_rng(buses)
+    parent = np.array([max(0, bus - 1 - int(rng.exponential(buses / 60))) for bus in range(1, buses)])
+    ohm = rng.uniform(0.5, 1.5, buses - 1) * (0.03 + 0.06j)
+    nodes = np.arange(3 * buses).reshape(buses, 3)
+    series = np.array([[1, -1], [-1, 1]])
+    source = np.stack([nodes[0], np.full(3, GROUND)])
+    elements = [Element("vsource.source", source, np.kron(series, np.eye(3) / SOURCE_OHM))]
+    for line, (above, z) in enumerate(zip(parent, ohm, strict=True)):
+        admittance = np.kron(series, np.linalg.inv(z * (np.eye(3) + 2 / 3)))
+        elements.append(Element(f"line.l{line}", nodes[[above, line + 1]], admittance))
+    kw = rng.uniform(0.5, 1.5, 3 * (buses - 1)) * 1500 / buses
+    network = Network(
+        nodes=tuple(f"b{node // 3}.{node % 3 + 1}" for node in nodes.ravel()),
+        base_v=np.full(nodes.size, BASE_V),
+        energised=np.ones(nodes.size, dtype=bool),
+        elements=tuple(elements),
+        emf_v=BASE_V * np.exp(-2j * np.pi / 3 * np.arange(3)),
+        customers=tuple(Customer(f"c{i}", np.array([[i + 3, GROUND]]), p, p / 3) for i, p in enumerate(kw)),
+    )
+    read = np.flatnonzero(rng.random(buses - 1) < voltage_share) + 1
+    below = np.ones(buses)
+    for bus in range(buses - 1, 0, -1):
+        below[parent[bus - 1]] += below[bus]
+    metered = [int(np.abs(below[1:] - share * buses).argmin()) for share in METERED_SHARES]
+    flows = tuple((line + 1, phase) for line in metered for phase in range(3))
+    sensors = Sensors(flows, tuple((nodes[read].ravel() - 3).tolist()), 3)
+    bcse = BCSE(Topology(network), sensors)
+
+    true = kw[:, None] * [1, 1 / 3] * rng.uniform(0.4, 1.2, (steps, len(kw), 1))
+    nothing = np.full((steps, len(sensors)), np.nan)
+    settings = np.empty((steps, 0))
+    exact = bcse.sense(bcse.estimate(Loads(true, true), Telemetry(nothing, nothing, settings)).voltage_v)
+    share = np.where(rng.random(true.shape[:2]) < 0.35, 0.01 / 3, rng.uniform(0.1, 0.3, true.shape[:2]))
+    load_std = np.repeat(true[..., :1] * share[..., None], 2, axis=-1)
+    std = np.full(exact.shape, 0.0001 / 3)
+    std[:, sensors.voltage_pu] = 0.002 / 3
+    std[:, sensors.flow_kw] = std[:, sensors.flow_kvar] = np.abs(exact[:, sensors.flow_kw]) * 0.01 / 3
+    loads = Loads(true + noise * load_std * rng.standard_normal(true.shape), load_std)
+    telemetry = Telemetry(exact + noise * std * rng.standard_normal(exact.shape), std, settings)
+    return Case(parent, ohm, read, metered, bcse, loads, telemetry)
+
+
+def ours(case: Case) -> Complexes:
+    state = case.bcse.estimate(case.loads, case.telemetry)
+    case.bcse.current_a(state.voltage_v)
+    assert state.converged.all()
+    return state.voltage_v
+
+
+def _table(dataset: str, component: str, shape: Any, **columns: Any) -> Any:
+    table = initialize_array(dataset, component, shape)
+    for name, values in columns.items():
+        table[name] = values
+    return table
+
+
+def peer(case: Case) -> Callable[[], Complexes]:
+    """power-grid-model, built and with its batch laid out, ready to be timed."""
+    count, steps, sensors = len(case.parent), len(case.loads.mean), case.bcse.sensors
+    node, line, load = np.arange(count + 1), 10**5 + np.arange(count), 2 * 10**5 + np.arange(count)
+    value, std = case.telemetry.value, case.telemetry.std
+
+    def watts(of_loads: Floats, of_flows: Floats) -> Floats:
+        return np.hstack([of_loads, of_flows]).reshape(steps, -1, 3) * 1000
+
+    def gauges(of_buses: Floats, of_pmu: Floats) -> Floats:
+        return np.hstack([of_buses, of_pmu]).reshape(steps, -1, 3)
+
+    power = {
+        "p_measured": watts(case.loads.mean[..., 0], value[:, sensors.flow_kw]),
+        "q_measured": watts(case.loads.mean[..., 1], value[:, sensors.flow_kvar]),
+        "p_sigma": watts(case.loads.std[..., 0], std[:, sensors.flow_kw]),
+        "q_sigma": watts(case.loads.std[..., 1], std[:, sensors.flow_kvar]),
+    }
+    voltage = {
+        "u_measured": gauges(value[:, sensors.voltage_pu], value[:, sensors.pmu_pu]) * BASE_V,
+        "u_angle_measured": gauges(value[:, sensors.voltage_pu] * np.nan, value[:, sensors.pmu_rad]),
+        "u_sigma": gauges(std[:, sensors.voltage_pu], std[:, sensors.pmu_pu])[..., 0] * BASE_V,
+    }
+    measured, read = np.concatenate([load, line[case.metered]]), np.append(case.read, 0)
+    power_id, voltage_id = 3 * 10**5 + np.arange(len(measured)), 4 * 10**5 + np.arange(len(read))
+    r, x = case.ohm.real, case.ohm.imag
+    components = {
+        "node": {"id": node, "u_rated": 12470},
+        "line": {"id": line, "from_node": case.parent, "to_node": node[1:], "from_status": 1, "to_status": 1}
+        | {"r1": r, "x1": x, "r0": 3 * r, "x0": 3 * x, "c1": 0, "c0": 0, "tan1": 0, "tan0": 0},
+        "source": {"id": np.array([5 * 10**5]), "node": 0, "status": 1, "u_ref": 1.0},
+        "asym_load": {"id": load, "node": node[1:], "status": 1, "type": 0},
+        "asym_power_sensor": {"id": power_id, "measured_object": measured}
+        | {"measured_terminal_type": np.where(np.arange(len(measured)) < count, 4, 0)},
+        "asym_voltage_sensor": {"id": voltage_id, "measured_object": read},
+    }
+    model = PowerGridModel({name: _table("input", name, len(c["id"]), **c) for name, c in components.items()})
+    update = {
+        name: _table("update", name, (steps, len(ids)), id=ids, **columns)
+        for name, ids, columns in (
+            ("asym_power_sensor", power_id, power),
+            ("asym_voltage_sensor", voltage_id, voltage),
+        )
+    }
+
+    def run() -> Complexes:
+        found = model.calculate_state_estimation(
+            symmetric=False,
+            calculation_method="iterative_linear",
+            update_data=update,
+            threading=-1,
+            max_iterations=200,
+            output_component_types={"node": ["u", "u_angle"], "line": ["i_from"]},
+        )["node"]
+        return (found["u"] * np.exp(1j * found["u_angle"])).reshape(steps, -1)
+
+    return run
+
+
+def best_seconds(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The best time of each job; they take turns, so that a busy moment slows them alike."""
+    best = [np.inf] * len(jobs)
+    for _ in range(repeats):
+        for index, job in enumerate(jobs):
+            start = time.perf_counter()
+            job()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def compare(buses: int, steps: int, voltage_share: float) -> None:
+    exact = make_case(buses, 8, voltage_share, noise=0.0)
+    case = make_case(buses, steps, voltage_share)
+    theirs = peer(case)
+    gap_exact = np.abs(ours(exact) - peer(exact)()).max() / BASE_V
+    gap_noisy = np.abs(ours(case) - theirs()).max() / BASE_V
+    # The peer linearises its weights, so with noise it stops near the optimum, not on it.
+    assert gap_exact < 1e-6 and gap_noisy < 1e-3, f"the answers differ: {gap_exact:.1e}, {gap_noisy:.1e} pu"
+    mine, other = best_seconds(lambda: ours(case), theirs)
+    print(
+        f"{buses:5} buses, voltages read at {voltage_share:4.0%}: {other / mine:5.1f} times as fast "
+        f"({mine / steps * 1e3:.3f} ms against {other / steps * 1e3:.2f} ms); "
+        f"answers within {gap_exact:.0e} pu exact, {gap_noisy:.0e} pu noisy"
+    )
+
+
+def main() -> None:
+    with threadpool_limits(1):
+        for buses, steps in ((240, 480), (2400, 96)):
+            for voltage_share in (0.0, 0.35):
+                compare(buses, steps, voltage_share)
+        small, wide, long = make_case(240, 240, 0.35), make_case(2400, 240, 0.35), make_case(240, 2400, 0.35)
+        base, buses, steps = best_seconds(lambda: ours(small), lambda: ours(wide), lambda: ours(long))
+        print(
+            f"Ten times the buses: {buses / base:.1f} times the time. Ten times the steps: {steps / base:.1f}."
+        )

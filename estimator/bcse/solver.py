@@ -1,0 +1,224 @@
+"""Weighted least squares over many steps at once, with the posterior's variances."""
+
+import threading
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from estimator.arrays import Bools, Complexes, Floats, Ints
+from estimator.bcse.equations import PROBE_VARIANCE_A2, Equations
+from estimator.bcse.inputs import Loads, Sensors, Telemetry
+from estimator.bcse.newton import Scratch, Wiring, gauss_newton
+from estimator.bcse.sweeps import Sweeps, pays
+from estimator.errors import InputError
+from estimator.lanes import vectors
+from estimator.frontal.plan import make_plan
+from estimator.topology import Topology
+
+MAX_FRONT = 800
+"""The most unknowns that loops may tie together; past it a step would take seconds."""
+
+UNKNOWN_RATINGS = 100.0
+"""A customer of whom nothing is known gets a standard deviation of so many times its rating."""
+
+_ABSENT = 1e30
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The posterior's uncertainty, linearised at the optimum."""
+
+    power_std: Floats  # (time, customer, 2)
+    voltage_std_pu: Floats  # (time, node) of the magnitude
+    current_std_a: Floats  # (time, branch) of the magnitude
+    current_variance_a2: Floats  # (time, branch) of the phasor
+    redundancy: Floats  # (time, sensor) the share of a sensor's own error that stays in its residual
+    unobservable: Bools  # (time, customer)
+
+
+@dataclass(frozen=True)
+class State:
+    """The estimate. Where ``converged`` is False it is the last iterate, and means nothing."""
+
+    voltage_v: Complexes  # (time, node)
+    power: Floats  # (time, customer, 2): the DLE, -Re and -Im of V conj(I) with I the estimated injection
+    iterations: Ints  # (time,)
+    spread: Spread | None = None
+
+    @property
+    def converged(self) -> Bools:
+        return self.iterations > 0
+
+    def put(self, steps: Ints, other: "State") -> None:
+        """Overwrite some steps with another estimate of them."""
+        for mine, theirs in ((self, other), (self.spread, other.spread)):
+            for field in fields(mine) if mine else ():
+                if field.name != "spread":
+                    getattr(mine, field.name)[steps] = getattr(theirs, field.name)
+
+
+class BCSE:
+    """The estimator for one network and one layout of sensors; ``rank`` is that of the loads' factors."""
+
+    def __init__(self, topology: Topology, sensors: Sensors, rank: int = 0) -> None:
+        self.topology, self.sensors, self.network = topology, sensors, topology.network
+        self.rank = rank + rank % 2  # pivots come in pairs
+        equations = self._equations = Equations(topology, sensors, self.rank)
+        queries, self._places = equations.queries()
+        self._plan = make_plan(equations.groups(), equations.terms(), queries)
+        if np.diff(self._plan.start).max() > MAX_FRONT and topology.loops:
+            raise InputError(
+                f"The network is too heavily meshed: {len(topology.loops)} loops, closed by "
+                f"{', '.join(topology.loops)}. Open enough of these to leave it nearly radial."
+            )
+        self._wiring = Wiring(
+            base_v=self.network.base_v,
+            ports=equations.ports,
+            port_owner=equations.port_owner,
+            port_share=1 / np.bincount(equations.port_owner)[equations.port_owner],
+            gauges=equations.gauges,
+            gauge_base_v=equations.gauge_base_v,
+            angles=sensors.phases,
+            voltage_unknown=int(equations.voltage[0, 0]),
+            power_unknown=int(equations.power[0, 0]),
+        )
+        self._sweeps = Sweeps(equations, self._wiring) if not rank and pays(equations, self._plan) else None
+        rated = np.array([np.hypot(customer.kw, customer.kvar) for customer in self.network.customers])
+        self._vague = UNKNOWN_RATINGS * np.maximum(rated, max(rated.mean(), 1.0))[:, None]
+        self._local = threading.local()
+
+    def estimate(
+        self,
+        loads: Loads,
+        telemetry: Telemetry,
+        *,
+        spread: bool = False,
+        start_v: Complexes | None = None,
+        tolerance_pu: float = 1e-8,
+    ) -> State:
+        """Minimise the weighted squared residuals of every step, from ``start_v`` or a typical state."""
+        steps = len(loads.mean)
+        voltage_v = np.empty((steps, len(self.network.nodes)), dtype=complex)
+        voltage_v[:] = self.topology.typical_v if start_v is None else start_v
+        unknown = np.isnan(loads.mean)
+        known = loads
+        if unknown.any():
+            known = replace(
+                loads, mean=np.where(unknown, 0.0, loads.mean), std=np.where(unknown, self._vague, loads.std)
+            )
+        power = known.mean.reshape(steps, -1).copy()
+        iterations = np.zeros(steps, dtype=np.int64)
+        if self._sweeps and loads.correlation is None:
+            self._sweeps.solve(known, telemetry, voltage_v, power, tolerance_pu, iterations)
+        found = None
+        if spread or not iterations.all():
+            scratch = self._scratch()
+            answers = np.empty((steps, len(scratch.answers) if spread else 0))
+            tables = (self._plan, self._wiring, self._equations.rows, scratch, self._inputs(known, telemetry))
+            gauss_newton(*tables, voltage_v.view(float), power, tolerance_pu, iterations, answers)
+        if spread:
+            with np.errstate(all="ignore"):  # a step that diverged is flagged, not warned of
+                found = self._spread(answers.reshape(steps, -1, 3), voltage_v, loads, telemetry)
+        return State(voltage_v, power.reshape(steps, -1, 2), iterations, found)
+
+    def current_a(self, voltage_v: Complexes) -> Complexes:
+        """(time, branch): the branch currents of a state."""
+        return np.asarray((self._equations.branch_matrix @ voltage_v.T).T)
+
+    def sense(self, voltage_v: Complexes) -> Floats:
+        """(time, sensor): what exact sensors would read, the paper's h(s)."""
+        flow = (
+            voltage_v[:, self._equations.flow_nodes]
+            * (self._equations.flow_matrix @ voltage_v.T).T.conj()
+            / 1000
+        )
+        across, phases = self._across(voltage_v), self.sensors.phases
+        size = np.abs(across) / self._equations.gauge_base_v
+        return np.hstack([flow.real, flow.imag, size[:, :-phases], np.angle(across[:, -phases:])])
+
+    def residual(self, voltage_v: Complexes, value: Floats) -> Floats:
+        """(time, sensor): z - h(s), with angles taken the short way round."""
+        residual = value - self.sense(voltage_v)
+        angles = self.sensors.pmu_rad
+        residual[:, angles] = (residual[:, angles] + np.pi) % (2 * np.pi) - np.pi
+        return residual
+
+    def _across(self, voltage_v: Complexes) -> Complexes:
+        gauges = self._equations.gauges
+        ends = voltage_v[:, gauges] * (gauges >= 0)
+        return ends[..., 0] - ends[..., 1]
+
+    def _scratch(self) -> Scratch:
+        if not hasattr(self._local, "scratch"):
+            plan, equations = self._plan, self._equations
+            answers = 3 * max(place.stop for place in self._places.values())
+            sizes = (equations.rows.size, plan.workspace, plan.factor_start[-1], equations.unknowns, answers)
+            self._local.scratch = Scratch(*(vectors(int(size)) for size in sizes))
+        scratch: Scratch = self._local.scratch
+        return scratch
+
+    def _inputs(self, loads: Loads, telemetry: Telemetry) -> Floats:
+        """Each step's given values, in the order of ``Rows``."""
+        mean = loads.mean.reshape(len(loads.mean), -1)
+        steps = len(mean)
+        controls = self.network.control_weights(telemetry.settings)
+        inverse = 1 / loads.std
+        precision = np.zeros((steps, inverse.shape[1], 3))
+        precision[..., ::2] = inverse**2
+        if loads.correlation is not None:
+            precision[..., 1] = -loads.correlation * inverse[..., 0] * inverse[..., 1]
+            precision /= 1 - loads.correlation[..., None] ** 2
+        absent = np.isnan(telemetry.value)
+        spread = np.where(absent, _ABSENT, telemetry.std**2)
+        gauges = slice(self.sensors.flow_kvar.stop, None)
+        spread[:, gauges] = ~absent[:, gauges] / spread[:, gauges]
+        factors = np.zeros((*loads.mean.shape, self.rank))
+        if loads.factors is not None:
+            factors[..., : loads.factors.shape[-1]] = loads.factors
+        loading = (
+            precision[..., :2, None] * factors[..., :1, :] + precision[..., 1:, None] * factors[..., 1:, :]
+        )
+        flat = (steps, mean.shape[1], self.rank)
+        gram = np.eye(self.rank) + factors.reshape(flat).transpose(0, 2, 1) @ loading.reshape(flat)
+        parts = [controls, mean, precision, np.where(absent, 0.0, telemetry.value), spread, loading, gram]
+        return np.hstack([part.reshape(steps, part.size // steps) for part in parts])
+
+    def _spread(self, answers: Floats, voltage_v: Complexes, loads: Loads, telemetry: Telemetry) -> Spread:
+        found = {kind: answers[:, place] for kind, place in self._places.items()}
+        sensors, equations = self.sensors, self._equations
+        # A sensor's block of the inverse is -(R + C)⁻¹, with C the covariance of what it reads.
+        a, b, c = np.moveaxis(-found["probe"], -1, 0)
+        probed = np.stack([c, -b, a], axis=-1) / (a * c - b * b)[..., None]
+        current = found["current"]
+        current[:, equations.stiff] = probed - PROBE_VARIANCE_A2 * np.array([1, 0, 1])
+
+        across = self._across(voltage_v)
+        scale = np.broadcast_to(equations.gauge_base_v, across.shape).copy()
+        scale[:, -sensors.phases :] = np.abs(across[:, -sensors.phases :])
+        across[:, -sensors.phases :] *= 1j
+        variance = telemetry.std**2
+        flows = sensors.flow_kvar.stop
+        redundancy = np.hstack(
+            [
+                -np.hstack([found["flow"][..., 0], found["flow"][..., 2]]) * variance[:, :flows],
+                1 - _along(found["gauge"], across) / scale**2 / variance[:, flows:],
+            ]
+        )
+        power_std = np.sqrt(np.maximum(found["power"][..., ::2], 0))
+        return Spread(
+            power_std=power_std,
+            voltage_std_pu=np.sqrt(_along(found["voltage"], voltage_v)) / self.network.base_v,
+            current_std_a=np.sqrt(_along(current, self.current_a(voltage_v))),
+            current_variance_a2=np.maximum(current[..., 0] + current[..., 2], 0),
+            redundancy=np.where(np.isnan(telemetry.value), np.nan, np.clip(redundancy, 0, 1)),
+            unobservable=(np.isnan(loads.mean) & (power_std > self._vague / UNKNOWN_RATINGS)).any(axis=-1),
+        )
+
+
+def _along(covariance: Floats, phasor: Complexes) -> Floats:
+    """The variance in a phasor's own direction, which to first order is that of its magnitude."""
+    angle = np.angle(phasor)
+    cos, sin = np.cos(angle), np.sin(angle)
+    return np.maximum(
+        covariance[..., 0] * cos**2 + 2 * covariance[..., 1] * cos * sin + covariance[..., 2] * sin**2, 0
+    )

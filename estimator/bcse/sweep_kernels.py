@@ -1,0 +1,326 @@
+"""The compiled iteration of ``sweeps``. A complex vector holds its real and imaginary parts in turn,
+and a vector over nodes ends with a pair for the earth."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimator.arrays import Complexes, Floats, Ints
+from estimator.bcse.newton import Wiring
+from estimator.frontal.plan import Index
+from estimator.lanes import LANES, compiled, gather, load, splat, step_length, store, vectors
+
+MAX_SWEEPS = 20
+
+
+class Rows(NamedTuple):
+    """A sparse matrix, by rows."""
+
+    start: Index
+    column: Index
+    value: Complexes
+
+
+class Triangles(NamedTuple):
+    """The LU factors of the nodal admittance matrix."""
+
+    lower: Rows
+    upper: Rows
+    inverse_diagonal: Complexes
+    row_of: Ints
+    node_of: Ints
+
+
+class Linear(NamedTuple):
+    jacobian: Floats
+    flow_nodes: Ints
+    flow_rows: Rows
+    source: Rows  # the current injected by each deviation of the source, then by the source itself
+
+
+@compiled
+def _get(vector: Floats, index: int) -> Any:
+    return load(vector, 2 * index), load(vector, 2 * index + 1)
+
+
+@compiled
+def _add(vector: Floats, index: int, sign: float, z: Any) -> None:
+    store(vector, 2 * index, load(vector, 2 * index) + splat(sign) * z[0])
+    store(vector, 2 * index + 1, load(vector, 2 * index + 1) + splat(sign) * z[1])
+
+
+@compiled
+def _put(vector: Floats, index: int, z: Any) -> None:
+    store(vector, 2 * index, z[0])
+    store(vector, 2 * index + 1, z[1])
+
+
+@compiled
+def _times(a: Any, b: Any) -> Any:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+@compiled
+def _times_conjugate(a: Any, b: Any) -> Any:
+    return a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]
+
+
+@compiled
+def _spread(z: complex) -> Any:
+    return splat(z.real), splat(z.imag)
+
+
+@compiled
+def _less_row(total: Any, start: int, stop: int, column: Index, value: Complexes, vector: Floats) -> Any:
+    real, imag = total
+    for entry in range(start, stop):
+        (a, b), (x, y) = _spread(value[entry]), _get(vector, column[entry])
+        real, imag = real - a * x + b * y, imag - a * y - b * x
+    return real, imag
+
+
+@compiled
+def _solve(lu: Triangles, current: Floats, work: Floats, voltage: Floats) -> None:
+    start, column, value = lu.lower
+    for row in range(len(lu.row_of)):
+        _put(
+            work,
+            row,
+            _less_row(_get(current, lu.row_of[row]), start[row], start[row + 1], column, value, work),
+        )
+    start, column, value = lu.upper
+    for row in range(len(lu.row_of) - 1, -1, -1):
+        rest = _less_row(_get(work, row), start[row], start[row + 1], column, value, work)
+        found = _times(rest, _spread(lu.inverse_diagonal[row]))
+        _put(work, row, found)
+        _put(voltage, lu.node_of[row], found)
+
+
+@compiled
+def _port(voltage: Floats, a: int, b: int) -> Any:
+    """1 / conj(U) for the voltage U between two nodes."""
+    real, imag = (
+        load(voltage, 2 * a) - load(voltage, 2 * b),
+        load(voltage, 2 * a + 1) - load(voltage, 2 * b + 1),
+    )
+    scale = splat(1.0) / (real * real + imag * imag)
+    return real * scale, imag * scale
+
+
+@compiled
+def _inject(wiring: Wiring, source: Rows, state: Floats, voltage: Floats, current: Floats) -> None:
+    """The currents that the source gives and the customers take."""
+    current[:] = 0.0
+    modes, earth = len(source.start) - 2, len(wiring.base_v)
+    for mode in range(modes + 1):
+        amount = _get(state, len(state) // 2 - modes + mode) if mode < modes else _spread(1 + 0j)
+        for entry in range(source.start[mode], source.start[mode + 1]):
+            _add(current, source.column[entry], 1.0, _times(amount, _spread(source.value[entry])))
+    for port in range(len(wiring.ports)):
+        a, b = wiring.ports[port, 0], wiring.ports[port, 1]
+        a, b = a if a >= 0 else earth, b if b >= 0 else earth
+        drawn = _times_conjugate(_port(voltage, a, b), _get(state, wiring.port_owner[port]))
+        _add(current, a, -1000 * wiring.port_share[port], drawn)
+        _add(current, b, 1000 * wiring.port_share[port], drawn)
+
+
+@compiled
+def _sense(
+    wiring: Wiring, linear: Linear, voltage: Floats, multiplier: Floats, miss: Floats, seed: Floats
+) -> None:
+    """Take h(V) from ``miss``, and add to ``seed`` the gradient of λᵀh by the voltages."""
+    flows, (start, column, value) = len(linear.flow_nodes), linear.flow_rows
+    for flow in range(flows):
+        here = _get(voltage, linear.flow_nodes[flow])
+        outward = _less_row(_spread(0j), start[flow], start[flow + 1], column, value, voltage)
+        power = _times_conjugate(here, outward)
+        store(miss, flow, load(miss, flow) + power[0] * splat(1e-3))
+        store(miss, flows + flow, load(miss, flows + flow) + power[1] * splat(1e-3))
+        weight = (load(multiplier, flow), load(multiplier, flows + flow))
+        _add(seed, linear.flow_nodes[flow], -1e-3, _times_conjugate(_spread(1 + 0j), _times(weight, outward)))
+        for entry in range(start[flow], start[flow + 1]):
+            _add(seed, column[entry], 1e-3, _times(_times_conjugate(weight, here), _spread(value[entry])))
+    for gauge in range(len(wiring.gauges)):
+        a, b, row = 2 * wiring.gauges[gauge, 0], 2 * wiring.gauges[gauge, 1], 2 * flows + gauge
+        for lane in range(LANES):
+            real, imag = voltage[a, lane] - voltage[b, lane], voltage[a + 1, lane] - voltage[b + 1, lane]
+            size = np.sqrt(real * real + imag * imag)
+            if gauge < len(wiring.gauges) - wiring.angles:
+                miss[row, lane] -= size / wiring.gauge_base_v[gauge]
+                slope = complex(real, -imag) * (multiplier[row, lane] / (size * wiring.gauge_base_v[gauge]))
+            else:
+                miss[row, lane] = (miss[row, lane] - np.arctan2(imag, real) + np.pi) % (2 * np.pi) - np.pi
+                slope = complex(-imag, -real) * (multiplier[row, lane] / size**2)
+            seed[a, lane] += slope.real
+            seed[a + 1, lane] += slope.imag
+            seed[b, lane] -= slope.real
+            seed[b + 1, lane] -= slope.imag
+
+
+@compiled
+def _pull_back(
+    wiring: Wiring,
+    source: Rows,
+    state: Floats,
+    voltage: Floats,
+    adjoint: Floats,
+    gradient: Floats,
+    seed: Floats,
+) -> None:
+    """Hᵀλ from the adjoint voltages; and in ``seed``, the loads' response to voltage, for the next sweep."""
+    gradient[:], seed[:] = 0.0, 0.0
+    modes, earth = len(source.start) - 2, len(wiring.base_v)
+    for mode in range(modes):
+        less = _less_row(
+            _spread(0j), source.start[mode], source.start[mode + 1], source.column, source.value, adjoint
+        )
+        _put(gradient, len(state) // 2 - modes + mode, _times_conjugate(_spread(-1 + 0j), less))
+    for port in range(len(wiring.ports)):
+        a, b = wiring.ports[port, 0], wiring.ports[port, 1]
+        a, b = a if a >= 0 else earth, b if b >= 0 else earth
+        inverse, owner, share = _port(voltage, a, b), wiring.port_owner[port], 1000 * wiring.port_share[port]
+        at_a, at_b = _get(adjoint, a), _get(adjoint, b)
+        by_power = _times((at_a[0] - at_b[0], at_a[1] - at_b[1]), inverse)
+        _add(gradient, owner, -share, by_power)
+        response = _times_conjugate(_get(state, owner), _times(by_power, inverse))
+        _add(seed, a, share, response)
+        _add(seed, b, -share, response)
+
+
+@compiled
+def _project(jacobian: Floats, count: int, vector: Floats, out: Floats, first: int) -> None:
+    """Add ``jacobian[:count] @ vector`` to ``out`` from its row ``first``, four rows at a time."""
+    for row in range(0, count, 4):
+        h0, h1 = jacobian[row], jacobian[min(row + 1, count - 1)]
+        h2, h3 = jacobian[min(row + 2, count - 1)], jacobian[min(row + 3, count - 1)]
+        s0 = s1 = s2 = s3 = splat(0.0)
+        for column in range(len(h0)):
+            x = load(vector, column)
+            s0, s1 = s0 + splat(h0[column]) * x, s1 + splat(h1[column]) * x
+            s2, s3 = s2 + splat(h2[column]) * x, s3 + splat(h3[column]) * x
+        for offset, total in enumerate((s0, s1, s2, s3)):
+            if row + offset < count:
+                store(out, first + row + offset, load(out, first + row + offset) + total)
+
+
+@compiled
+def _factor_small(jacobian: Floats, variance: Floats, noise: Floats, work: Floats, small: Floats) -> None:
+    """LDLᵀ of H D Hᵀ + R, by rows, with the inverse of D on the diagonal."""
+    count = len(jacobian)
+    small[:] = 0.0
+    for row in range(count):
+        for column in range(jacobian.shape[1]):
+            store(work, column, splat(jacobian[row, column]) * load(variance, column))
+        _project(jacobian, row + 1, work, small, row * count)
+        pivot = load(small, row * count + row) + load(noise, row)
+        for column in range(row):
+            entry = load(small, row * count + column)
+            for k in range(column):
+                entry = entry - load(work, k) * load(small, column * count + k)
+            store(work, column, entry)
+            scaled = entry * load(small, column * count + column)
+            store(small, row * count + column, scaled)
+            pivot = pivot - entry * scaled
+        store(small, row * count + row, splat(1.0) / pivot)
+
+
+@compiled
+def _solve_small(small: Floats, vector: Floats) -> None:
+    count = len(vector)
+    for row in range(count):
+        entry = load(vector, row)
+        for k in range(row):
+            entry = entry - load(small, row * count + k) * load(vector, k)
+        store(vector, row, entry)
+    for row in range(count - 1, -1, -1):
+        entry = load(vector, row) * load(small, row * count + row)
+        for k in range(row + 1, count):
+            entry = entry - load(small, k * count + row) * load(vector, k)
+        store(vector, row, entry)
+
+
+@compiled
+def iterate(
+    wiring: Wiring,
+    linear: Linear,
+    lu: Triangles,
+    chosen: Ints,
+    load_std: Floats,
+    value: Floats,
+    std: Floats,
+    voltage_v: Floats,
+    power: Floats,
+    tolerance_pu: float,
+    iterations: Ints,
+) -> None:
+    """Solve the ``chosen`` steps. ``power`` comes as the loads' means; only converged steps are written."""
+    jacobian, transposed = linear.jacobian, linear.jacobian.T.copy()
+    sensors, states = jacobian.shape
+    nodes = 2 * len(wiring.base_v) + 2
+    voltage, before, seed, adjoint, current = (
+        vectors(nodes),
+        vectors(nodes),
+        vectors(nodes),
+        vectors(nodes),
+        vectors(nodes),
+    )
+    state, mean, variance, move = vectors(states), vectors(states), vectors(states), vectors(states)
+    reading, noise, multiplier, miss = vectors(sensors), vectors(sensors), vectors(sensors), vectors(sensors)
+    work, small = vectors(max(nodes, states, sensors)), vectors(sensors * sensors)
+    active, size, last = np.ones(LANES), np.zeros(LANES), np.zeros(LANES)
+    for first in range(0, len(chosen), LANES):
+        steps = chosen[np.minimum(first + np.arange(LANES), len(chosen) - 1)]
+        gather(power, steps, mean, 0)
+        gather(voltage_v, steps, before, 0)
+        gather(load_std, steps, variance, 0)
+        for row in range(states):
+            store(
+                variance,
+                row,
+                load(variance, row) * load(variance, row) if row < power.shape[1] else splat(1.0),
+            )
+            store(state, row, load(mean, row))
+        for row in range(sensors):
+            for lane in range(LANES):
+                absent = np.isnan(value[steps[lane], row])
+                reading[row, lane] = 0.0 if absent else value[steps[lane], row]
+                noise[row, lane] = 1e30 if absent else std[steps[lane], row] ** 2
+        _factor_small(jacobian, variance, noise, work, small)
+        multiplier[:], seed[:], active[:] = 0.0, 0.0, 1.0
+        for sweep in range(1, MAX_SWEEPS + 1):
+            _inject(wiring, linear.source, state, before, current)
+            _solve(lu, current, work, voltage)
+            for row in range(nodes):
+                store(work, row, load(voltage, row) - load(before, row))
+                store(before, row, load(voltage, row))
+            step_length(work, 0, wiring.base_v, size)
+            for lane in range(LANES):
+                rate = size[lane] / last[lane] if sweep > 2 else 1.0
+                if active[lane] and sweep > 2 and size[lane] * min(1.0, max(rate, 0.1)) < tolerance_pu:
+                    for row in range(voltage_v.shape[1]):
+                        voltage_v[steps[lane], row] = voltage[row, lane]
+                    for row in range(power.shape[1]):
+                        power[steps[lane], row] = state[row, lane]
+                    iterations[steps[lane]], active[lane] = sweep, 0.0
+                elif sweep > 5 and not rate < 1.0:
+                    active[lane] = 0.0
+                last[lane] = size[lane]
+            if not active.any():
+                break
+            for row in range(sensors):
+                store(miss, row, load(reading, row) - load(noise, row) * load(multiplier, row))
+            _sense(wiring, linear, voltage, multiplier, miss, seed)
+            _solve(lu, seed, work, adjoint)
+            _pull_back(wiring, linear.source, state, voltage, adjoint, move, seed)
+            for row in range(states):  # x = mean + D Hᵀλ, and how far the state has to go back for that
+                wanted = load(mean, row) + load(variance, row) * load(move, row)
+                store(move, row, load(state, row) - wanted)
+                store(state, row, wanted)
+            _project(jacobian, sensors, move, miss, 0)
+            _solve_small(small, miss)
+            for row in range(sensors):
+                store(multiplier, row, load(multiplier, row) + load(miss, row))
+            move[:] = 0.0
+            _project(transposed, states, miss, move, 0)
+            for row in range(states):
+                store(state, row, load(state, row) + load(variance, row) * load(move, row))

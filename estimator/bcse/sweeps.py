@@ -1,0 +1,119 @@
+"""The quick way to the optimum when the sensors are few.
+
+Each customer has one (pseudo-)measurement, so a Gauss-Newton step needs only a system of the size of the
+other sensors: (H D Hᵀ + R) Δλ = residual, then Δx = D Hᵀ Δλ. That system takes H at a typical load
+and is factored once a step. The residuals and the gradient are exact, by a sweep through the network and
+one back, so the iteration ends on the true optimum. A step that converges slowly is left to the general
+solver.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from estimator.arrays import Complexes, Floats, Ints
+from estimator.bcse.equations import Equations, source_modes
+from estimator.bcse.inputs import Loads, Telemetry
+from estimator.bcse.newton import Wiring
+from estimator.bcse.sweep_kernels import Linear, Rows, Triangles, iterate
+from estimator.frontal.plan import Plan
+
+
+def pays(equations: Equations, plan: Plan) -> bool:
+    """Whether sweeps cost less than the sparse solver. They also need a reciprocal network."""
+    dense = len(equations.sensors) ** 2 * equations.power.size / 2
+    general = (plan.pivots * np.diff(plan.start) ** 2).sum() / 2 + len(plan.term_weight)
+    admittance = equations.network.admittance()
+    reciprocal = (abs(admittance - admittance.T) > 1e-9 * abs(admittance)).nnz == 0
+    return bool(reciprocal and dense < 2 * general)
+
+
+class Sweeps:
+    """The tables that the sweeps share: the fixed Jacobian, and the network's factors at each setting."""
+
+    def __init__(self, equations: Equations, wiring: Wiring) -> None:
+        self.network, self.wiring = equations.network, wiring
+        modes = source_modes(self.network)
+        self.linear = Linear(
+            jacobian=_reference_jacobian(equations, wiring, modes),
+            flow_nodes=equations.flow_nodes,
+            flow_rows=_rows(equations.flow_matrix),
+            source=_rows(
+                sparse.csr_array(np.vstack([modes, self.network.source_current(self.network.emf_v)]))
+            ),
+        )
+        self._triangles = lru_cache(maxsize=1024)(self._factor)
+
+    def _factor(self, settings: bytes) -> Triangles:
+        admittance = self.network.admittance(np.frombuffer(settings))
+        lu = splu(
+            admittance, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
+        )
+        return Triangles(
+            lower=_rows(sparse.tril(lu.L, -1, format="csr")),
+            upper=_rows(sparse.triu(lu.U, 1, format="csr")),
+            inverse_diagonal=1 / lu.U.diagonal(),
+            row_of=np.argsort(lu.perm_r),
+            node_of=np.argsort(lu.perm_c),
+        )
+
+    def solve(
+        self,
+        loads: Loads,
+        telemetry: Telemetry,
+        voltage_v: Complexes,
+        power: Floats,
+        tolerance_pu: float,
+        iterations: Ints,
+    ) -> None:
+        """Fill in ``voltage_v``, ``power`` and ``iterations`` at the steps that converge."""
+        groups: dict[bytes, list[int]] = {}
+        for step, settings in enumerate(telemetry.settings.astype(float)):
+            groups.setdefault(settings.tobytes(), []).append(step)
+        given = [loads.std.reshape(power.shape), telemetry.value, telemetry.std]
+        load_std, value, std = (np.require(array, float, ["C", "W"]) for array in given)
+        for key, steps in groups.items():
+            tables = (self.wiring, self.linear, self._triangles(key))
+            iterate(
+                *tables,
+                np.array(steps),
+                load_std,
+                value,
+                std,
+                voltage_v.view(float),
+                power,
+                tolerance_pu,
+                iterations,
+            )
+
+
+def _rows(matrix: sparse.csr_array) -> Rows:
+    return Rows(
+        matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data.astype(complex)
+    )
+
+
+def _reference_jacobian(equations: Equations, wiring: Wiring, modes: Complexes) -> Floats:
+    """(sensor, state): the change of each reading with kW, kvar and the source's deviations, in one sweep."""
+    network = equations.network
+    voltage = np.append(equations.topology.typical_v, 0)
+    here, flow = equations.flow_nodes, np.arange(len(equations.flow_nodes))
+    by_current = np.pad(equations.flow_matrix.toarray(), ((0, 0), (0, 1))) * voltage[here, None].conj() / 1000
+    by_own = np.zeros_like(by_current)
+    by_own[flow, here] = (equations.flow_matrix @ voltage[:-1]).conj() / 1000
+    across = voltage[wiring.gauges[:, 0]] - voltage[wiring.gauges[:, 1]]
+    slope = across.conj() / np.abs(across) / wiring.gauge_base_v
+    slope[-wiring.angles :] = -1j / across[-wiring.angles :]
+    gauges = np.zeros((len(slope), len(voltage)), dtype=complex)
+    gauges[np.arange(len(slope)), wiring.gauges[:, 0]] = slope
+    gauges[np.arange(len(slope)), wiring.gauges[:, 1]] -= slope
+    # A reading changes by Re(by_voltage @ dV).
+    by_voltage = np.vstack([by_current + by_own, 1j * (by_current - by_own), gauges])[:, :-1]
+    adjoint = np.pad(splu(network.admittance()).solve(by_voltage.T.copy()), ((0, 1), (0, 0)))
+    first, second = wiring.ports.T
+    per_kw = 1000 * wiring.port_share / (voltage[first] - voltage[second]).conj()
+    by_port = (adjoint[second] - adjoint[first]) * per_kw[:, None]
+    by_power = np.add.reduceat(by_port, np.searchsorted(wiring.port_owner, np.arange(len(network.customers))))
+    return np.ascontiguousarray(np.vstack([by_power, (modes @ adjoint[:-1]).conj()]).T).view(float)

@@ -1,0 +1,132 @@
+"""A vector of ``LANES`` doubles as a numba value, since numba does not vectorise short loops reliably.
+
+Arrays of vectors are C-contiguous and shaped ``(n, LANES)``.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic, models, overload, register_model
+
+from estimator.arrays import Floats, Ints
+
+compiled = njit(cache=True, nogil=True, error_model="numpy")
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+@compiled
+def vectors(count: int) -> Floats:
+    """Zeros shaped ``(count, LANES)``, with each row on a cache line's boundary."""
+    raw = np.zeros(count * LANES + 8)
+    skip = (64 - np.int64(raw.ctypes.data) % 64) // 8
+    return raw[skip : skip + count * LANES].reshape(count, LANES)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"Lanes{LANES}")
+
+
+_lanes = _Lanes()
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    row = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
+
+
+@intrinsic
+def _load(_: Any, array: Any, row: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=8)
+
+    return _lanes(array, row), emit
+
+
+@intrinsic
+def _store(_: Any, array: Any, row: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=8)
+
+    return types.void(array, row, value), emit
+
+
+@intrinsic
+def _splat(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), args[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+
+    return _lanes(types.float64), emit
+
+
+# The decorator removes each function's first parameter, which a type checker cannot know.
+load: Any = _load
+store: Any = _store
+splat: Any = _splat
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    def typed(_: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=("contract",))
+
+        return _lanes(_lanes, _lanes), emit
+
+    apply: Any = intrinsic(typed)
+
+    def implementation(left: Any, right: Any) -> Any:
+        return apply(left, right)
+
+    @overload(operation)
+    def choose(left: Any, right: Any) -> Any:
+        return implementation if left == _lanes and right == _lanes else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@compiled
+def gather(rows: Floats, steps: Ints, table: Floats, first: int) -> None:
+    """Copy ``rows[steps[lane]]`` down each lane of ``table``, from its row ``first``."""
+    for column in range(rows.shape[1]):
+        for lane in range(LANES):
+            table[first + column, lane] = rows[steps[lane], column]
+
+
+@compiled
+def scatter(table: Floats, first: int, rows: Floats, steps: Ints) -> None:
+    """The reverse of ``gather``."""
+    for column in range(rows.shape[1]):
+        for lane in range(LANES):
+            rows[steps[lane], column] = table[first + column, lane]
+
+
+@compiled
+def step_length(step: Floats, first: int, base_v: Floats, length_pu: Floats) -> None:
+    """Each lane's longest per-unit change, among complex voltages held in pairs of rows; NaN if any is."""
+    length_pu[:] = 0.0
+    total = np.zeros(LANES)
+    for node in range(len(base_v)):
+        scale = 1 / (base_v[node] * base_v[node])
+        for lane in range(LANES):
+            square = (step[first + 2 * node, lane] ** 2 + step[first + 2 * node + 1, lane] ** 2) * scale
+            length_pu[lane] = max(length_pu[lane], square)
+            total[lane] += square
+    length_pu[:] = np.sqrt(length_pu) + 0 * total
