@@ -1,0 +1,19 @@
+"""Readers for users' files: YAML documents, lists of names, load profiles and meter readings."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from testbed.files.documents import Document, load_yaml, read_names
+from testbed.files.format import FileFormat
+
+if TYPE_CHECKING:
+    from testbed.files.tables import Table, read_profiles, read_readings
+
+__all__ = ["Document", "FileFormat", "Table", "load_yaml", "read_names", "read_profiles", "read_readings"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the table readers on first use, so that checking a scenario does not wait for pandas."""
+    if name in __all__:
+        return getattr(import_module("testbed.files.tables"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,144 @@
+"""Finds the header among a table's first rows, and knows the usual names of the columns."""
+
+import re
+from dataclasses import dataclass
+from statistics import median_low
+
+from testbed.files.format import Columns
+from testbed.files.stamps import looks_like_stamp
+from testbed.files.text import as_name
+from testbed.files.units import parse_measure
+
+_TIME = "(date)?time(stamp)?|ts|tstp|stamp|zeit(stempel|punkt)?|uhrzeit|heure|hora|horodat(e|age)"
+_SPAN = "(interval|period|read|reading|bill|billing|hour|date|time|datetime|timestamp)?"
+_METER = (
+    "(smart)?meter|element|load|customer|device|household|home|house|account|asset|sensor|site|servicepoint"
+)
+# Matched against a header's letters and digits. Where two columns fit a role, the earlier pattern wins.
+_ROLES = {
+    "time": (
+        f"(utc|gmt|local|read|reading|interval|measurement)?({_TIME})(utc|gmt|local)?",
+        f"{_SPAN}(start|begin|beginning|starting|from){_SPAN}(utc|gmt|local)?",
+    ),
+    "date": ("(read|reading|usage)?date|day|datum|fecha",),
+    "hour": ("hour|hr|he|hourending|hourofday",),
+    "until": ("until", f"{_SPAN}(end|ending|to){_SPAN}(utc|gmt|local)?"),
+    "element": (
+        "element",
+        "(smart)?meter(id|name|no|number|serial)?|lclid|mpan|nmi|esiid|zähler(nummer)?",
+        f"({_METER})(id|name|no|number)?",
+        "id|name|serial(no|number)?",
+    ),
+    "phase": ("phases?",),
+    "quantity": ("quantity|variable|measurand|metric|parameter|measurementtype",),
+    "unit": ("units?|uom|unitofmeasure(ment)?",),
+    "arrival": ("(arrival|arrived|received)(time|at)?",),
+}
+ROLES = tuple(_ROLES)
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]  # in lower case
+    title: list[str]  # the text above it
+    first_row: int  # the index of the first row below it
+
+
+def role_rank(name: str, role: str) -> int | None:
+    """How well a header fits a role: 0 is best, None not at all. Remarks in brackets do not count."""
+    plain = re.sub(r"[(\[].*|[\W_]", "", name)
+    return next((rank for rank, pattern in enumerate(_ROLES[role]) if re.fullmatch(pattern, plain)), None)
+
+
+def find_header(rows: list[list[str]], columns: Columns) -> Header | None:
+    """The header of the table in ``rows``, joined with a row of units below it or of meters above it."""
+    filled = {
+        index: [as_name(cell) for cell in row] for index, row in enumerate(rows) if "".join(row).strip()
+    }
+    numbers, cells = list(filled), list(filled.values())
+    at = _named_header(cells, columns)
+    if at is None:
+        at = _unnamed_header(cells)
+    if at is None:
+        return None
+    top = bottom = at
+    if at + 1 < len(cells) and _is_unit_row(cells[at + 1]):
+        bottom += 1
+    elif at > 0 and _repeats_units(cells[at]):
+        top -= 1
+    names = cells[at] if top == bottom else _joined(cells[top], cells[bottom])
+    return Header(names, [" ".join(filter(None, row)) for row in cells[:top]], numbers[bottom] + 1)
+
+
+def _extent(row: list[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(row) if cell), default=0)
+
+
+def _names_time(name: str, columns: Columns) -> bool:
+    if name in (columns.time, columns.date):
+        return True
+    return any(role_rank(name, role) is not None for role in ("time", "date", "until"))
+
+
+def _named_header(rows: list[list[str]], columns: Columns) -> int | None:
+    """The first row that names a time column and has stamps below it, or failing that, the last to name one."""
+    found = None
+    for at, row in enumerate(rows):
+        if any(map(looks_like_stamp, row[:12])):
+            if found is not None and at > found + 2 and _extent(row) > 2:
+                break
+            continue
+        named = [index for index, name in enumerate(row) if name and _names_time(name, columns)]
+        if not named or _extent(row) < 2:
+            continue
+        below = [other[index] for other in rows[at + 1 : at + 3] for index in named if index < len(other)]
+        if any(looks_like_stamp(cell, numbers=True) for cell in below) and not _header_follows(
+            rows, at, columns
+        ):
+            return at
+        found = at
+    return found
+
+
+def _header_follows(rows: list[list[str]], at: int, columns: Columns) -> bool:
+    return any(name and _names_time(name, columns) for name in rows[at + 1]) and rows[at + 1] != rows[at]
+
+
+def _unnamed_header(rows: list[list[str]]) -> int | None:
+    """The row above the first full row with a stamp."""
+    stamped = [at for at, row in enumerate(rows) if any(map(looks_like_stamp, row))]
+    if not stamped:
+        return None
+    width = max(2, median_low(_extent(rows[at]) for at in stamped))
+    at = next((at - 1 for at in stamped if at and _extent(rows[at - 1]) >= width), None)
+    if at is None or at in stamped:
+        return None
+    return (
+        at - 1 if at and _is_unit_row(rows[at]) and not rows[at][0] and _extent(rows[at - 1]) >= width else at
+    )
+
+
+def _is_unit_row(row: list[str]) -> bool:
+    return not any(re.match(r"[-+]?\d", cell) or looks_like_stamp(cell) for cell in row) and any(
+        cell.startswith(("(", "[")) or parse_measure(cell) or cell in ("unit", "units") for cell in row
+    )
+
+
+def _repeats_units(row: list[str]) -> bool:
+    units = [cell for cell in row if (measure := parse_measure(cell)) and measure.bare]
+    return len(set(units)) < len(units)
+
+
+def _joined(upper: list[str], lower: list[str]) -> list[str]:
+    names, above = [], ""
+    for index in range(max(len(upper), len(lower))):
+        name, unit = (row[index] if index < len(row) else "" for row in (upper, lower))
+        measured = parse_measure(unit) is not None
+        above = name or (above if measured else "")  # a merged cell spans its units
+        if not measured and any(role_rank(unit, role) is not None for role in ("time", "date", "element")):
+            names.append(unit)
+        elif above and unit.strip("-") and unit != above:
+            names.append(f"{above} ({unit.strip('()[]')})")
+        else:
+            names.append(above or unit)
+    return names

@@ -1,0 +1,146 @@
+"""Readings that share a channel and a time: duplicates to settle, and parts to combine."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from estimator.arrays import Floats
+from testbed.files.format import FileFormat
+from testbed.files.records import Channel, Records
+from testbed.files.text import counted, listed
+
+Rows = NDArray[np.intp]
+
+
+def stable_order(codes: NDArray[np.integer]) -> Rows:
+    """Sorts small codes in linear time: numpy's stable sort of 16-bit integers is a radix sort."""
+    order = np.argsort(codes.astype(np.uint16), kind="stable")
+    if len(codes) and codes.max() >= 2**16:
+        order = order[np.argsort((codes[order] >> 16).astype(np.uint16), kind="stable")]
+    return order
+
+
+def by_time(records: Records) -> Records:
+    if (records.time[1:] >= records.time[:-1]).all():
+        return records
+    return records.take(stable_order(pd.factorize(records.time, sort=True)[0]))
+
+
+def by_channel(records: Records) -> Records:
+    """Sorted by channel, then time; equal ones keep their order."""
+    records = records.take(stable_order(records.channel))
+    if ((records.time[1:] >= records.time[:-1]) | (records.channel[1:] != records.channel[:-1])).all():
+        return records
+    records = by_time(records)
+    return records.take(stable_order(records.channel))
+
+
+def renamed(records: Records, channels: list[Channel]) -> Records:
+    """With a new identity for each channel; those that become equal are joined. Sorted by channel."""
+    distinct = sorted(set(channels))
+    codes = {channel: code for code, channel in enumerate(distinct)}
+    recode = np.array([codes[channel] for channel in channels], np.int32)
+    if len(distinct) == len(channels) and distinct == channels:
+        return replace(records, channels=distinct)
+    return by_channel(replace(records, channels=distinct, channel=recode[records.channel]))
+
+
+def group_starts(records: Records) -> Rows:
+    """The first row of each channel and time, in sorted records."""
+    new = np.ones(len(records.time), bool)
+    new[1:] = (records.time[1:] != records.time[:-1]) | (records.channel[1:] != records.channel[:-1])
+    return np.flatnonzero(new)
+
+
+def without_duplicates(records: Records, format: FileFormat, notes: list[str]) -> Records:
+    starts = group_starts(records)
+    if len(starts) == len(records.time):
+        return records
+    low, high = np.minimum.reduceat(records.value, starts), np.maximum.reduceat(records.value, starts)
+    conflict = ~np.isclose(low, high, rtol=1e-12, atol=0)
+    sizes = np.diff(starts, append=len(records.time))
+    if exact := int((sizes[~conflict] - 1).sum()):
+        notes.append(f"Dropped {counted(exact, 'exact duplicate')}.")
+    if conflict.any():
+        first = conflict.argmax()
+        if format.duplicates == "refuse":
+            clocks = "" if records.zone else " If the clocks went back then, set `timezone` instead."
+            raise records.error(
+                starts[first],
+                f"has conflicting duplicates, {low[first]:.10g} and {high[first]:.10g} ({conflict.sum():,} such "
+                f"in all). Set the format option `duplicates` to first, last, mean or drop.{clocks}",
+            )
+        notes.append(
+            f"Settled {counted(int(conflict.sum()), 'conflicting duplicate')} by '{format.duplicates}'."
+        )
+    kept = records.take(starts + (sizes - 1) * conflict if format.duplicates == "last" else starts)
+    if "arrival" in kept.extra:  # a repeated value is known from its first copy, a mean from its last part
+        arrival = records.extra["arrival"]
+        settled = (
+            np.maximum.reduceat(arrival, starts) if format.duplicates == "mean" else kept.extra["arrival"]
+        )
+        kept.extra["arrival"][:] = np.where(conflict, settled, np.minimum.reduceat(arrival, starts))
+    if format.duplicates == "mean":
+        kept = replace(kept, value=np.where(conflict, means(records, starts), kept.value))
+    return kept.where(~conflict) if format.duplicates == "drop" else kept
+
+
+def means(records: Records, starts: Rows) -> Floats:
+    """The mean of each group. Angles average on the circle; a tap or a switch keeps its last position."""
+    sizes = np.diff(starts, append=len(records.time))
+    quantity = np.array([channel.quantity for channel in records.channels])
+    mean = np.add.reduceat(records.value, starts) / sizes
+    angle = (quantity == "voltage_deg")[records.channel[starts]] & (sizes > 1)
+    if angle.any():
+        mean[angle] = np.angle(
+            np.add.reduceat(np.exp(1j * np.radians(records.value)), starts)[angle], deg=True
+        )
+    position = np.isin(quantity, ("tap", "state"))[records.channel[starts]]
+    return np.where(position, records.value[starts + sizes - 1], mean)
+
+
+def combined(records: Records, starts: Rows, value: Floats) -> Records:
+    """One reading for each group, known when its last part is."""
+    extra = {name: np.maximum.reduceat(times, starts) for name, times in records.extra.items()}
+    return replace(records.take(starts), value=value, extra=extra)
+
+
+def by_load(records: Records, format: FileFormat, whole_loads: bool, notes: list[str]) -> Records:
+    """Meters under the names of their loads. Powers are summed, over the phases too if ``whole_loads``."""
+    meters = {channel.meter for channel in records.channels}
+    if absent := sorted(set(format.meters) - meters):
+        notes.append(
+            f"The option `meters` names {counted(len(absent), 'meter')} with no readings: {listed(absent)}."
+        )
+    if format.meters and (unmapped := sorted(meters - set(format.meters))):
+        notes.append(f"Meters that the option `meters` leaves out keep their names: {listed(unmapped)}.")
+    filled = np.bincount(records.channel, minlength=len(records.channels)) > 0
+    totals = {c.meter for c, has in zip(records.channels, filled, strict=True) if has and not c.phase}
+    spare = [whole_loads and (c.phase > 0) == (c.meter in totals) for c in records.channels]
+    if any(has and flag for has, flag in zip(filled, spare, strict=True)):
+        notes.append("Set aside the phases of meters that also report their total.")
+    targets = [
+        Channel(format.meters.get(c.meter, c.meter), 0 if whole_loads else c.phase, c.quantity)
+        for c in records.channels
+    ]
+    origins = {t.meter: records.origins[c.meter] for c, t in zip(records.channels, targets, strict=True)}
+    records = renamed(replace(records.where(~records.of_channels(spare)), origins=origins), targets)
+    counts = pd.Series([not flag for flag in spare]).groupby(pd.Series(targets)).sum().to_dict()
+    parts = np.array([counts[channel] for channel in records.channels])
+    if parts.max() <= 1 or not len(records.time):
+        return records
+    starts = group_starts(records)
+    additive = records.of_channels([c.quantity in ("kw", "kvar", "bill_kwh") for c in records.channels])[
+        starts
+    ]
+    whole = ~additive | (np.diff(starts, append=len(records.time)) == parts[records.channel[starts]])
+    if (until := records.extra.get("until")) is not None:
+        whole &= np.minimum.reduceat(until, starts) == np.maximum.reduceat(until, starts)
+    summed = dict.fromkeys(c.meter for c, count in zip(records.channels, parts, strict=True) if count > 1)
+    notes.append(f"Summed the meters or phases of {listed(summed)}.")
+    if not whole.all():
+        notes.append(f"Left out {counted(int((~whole).sum()), 'sum')} for lack of a part.")
+    value = np.where(additive, np.add.reduceat(records.value, starts), means(records, starts))
+    return combined(records, starts, value).where(whole)
