@@ -25,7 +25,6 @@ from estimator.sparse_bayes import (
     maximise_evidence,
     noise_variance,
     posterior,
-    relevance,
 )
 
 INITIAL_ALPHA = 0.1
@@ -79,20 +78,41 @@ class _Model:
 
     centres: Floats  # (kernel, input)
     design: Floats  # (row, 1 + kernel)
+    moments: Moments  # of that design, under the row weights
     alpha: Floats  # (1 + kernel,)
     noise: float
     row_weights: Floats | None = None
 
-    def posterior(self, target: Floats) -> tuple[Floats, Floats]:
-        return posterior(Moments.of(self.design, target, self.row_weights), self.alpha, self.noise)
+    def posterior(self) -> tuple[Floats, Floats]:
+        return posterior(self.moments, self.alpha, self.noise)
+
+    def joined(self, centres: Floats, columns: Floats, target: Floats) -> "_Model":
+        design = np.hstack([self.design, columns])
+        moments = Moments.of(design, target, self.row_weights)
+        alpha = np.append(self.alpha, np.full(len(centres), INITIAL_ALPHA))
+        return _Model(
+            np.vstack([self.centres, centres]), design, moments, alpha, self.noise, self.row_weights
+        )
 
     def reweighted(self, target: Floats) -> "_Model":
         """One step of iteratively reweighted least squares."""
-        mean, root = self.posterior(target)
+        mean, root = self.posterior()
         residual = target - self.design @ mean
         weights = student_weights(residual, self.noise)
         noise = noise_variance(float(weights @ residual**2), len(target), determination(self.alpha, root))
-        return replace(self, row_weights=weights, noise=noise)
+        return replace(
+            self, moments=Moments.of(self.design, target, weights), noise=noise, row_weights=weights
+        )
+
+    def relevance(self, offered: Floats, target: Floats) -> Floats:
+        """Q² / S of each offered column: above 1, it would raise the evidence (Tipping and Faul, 2003)."""
+        mean, root = self.posterior()
+        weighted = offered if self.row_weights is None else offered * self.row_weights[:, None]
+        quality = (target - self.design @ mean) @ weighted / self.noise
+        explained = root @ (self.design.T @ weighted) / self.noise
+        total = np.vecdot(weighted.T, offered.T) / self.noise
+        sparsity = total - np.vecdot(explained.T, explained.T)
+        return quality**2 / np.maximum(sparsity, 1e-10 * total + 1e-100)
 
 
 class RVM(RegressorMixin, BaseEstimator):
@@ -109,6 +129,8 @@ class RVM(RegressorMixin, BaseEstimator):
     max_iter : the most iterations once the last round is over.
     tol : the fit ends when neither log σ² nor any log α moves by this much.
     random_state : seeds the order in which rows are considered.
+    max_rounds : the most batches. Noisy load needs two or three; a target with little noise takes them
+        all, and hundreds of kernels, so lower this to bound the cost.
 
     Attributes
     ----------
@@ -128,6 +150,7 @@ class RVM(RegressorMixin, BaseEstimator):
         max_iter: int = 300,
         tol: float = 0.2,
         random_state: int | None = 0,
+        max_rounds: int = 12,
     ) -> None:
         self.gamma = gamma
         self.n_candidates = n_candidates
@@ -136,6 +159,7 @@ class RVM(RegressorMixin, BaseEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.max_rounds = max_rounds
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Learn from inputs ``X`` (row, input) and targets ``y`` (row,)."""
@@ -145,7 +169,7 @@ class RVM(RegressorMixin, BaseEstimator):
         offset, spread = _location_and_spread(target.astype(float))
         target = (target - offset) / (spread or 1.0)
         model = self._search(inputs, target)
-        mean, root = model.posterior(target)
+        mean, root = model.posterior()
         noise = model.noise
         if self.robust:  # that is the Student-t's squared scale, well below the variance of real errors
             noise = np.clip(
@@ -196,35 +220,30 @@ class RVM(RegressorMixin, BaseEstimator):
         """Step 1, then rounds of steps 2 to 6."""
         centres, *batches = self._batches(inputs)
         alpha = np.append(BIAS_ALPHA, np.full(len(centres), INITIAL_ALPHA))
-        model = _Model(centres, design_matrix(inputs, centres, self.gamma_), alpha, noise=0.1)
+        design = design_matrix(inputs, centres, self.gamma_)
+        model = _Model(centres, design, Moments.of(design, target), alpha, noise=0.1)
         for _ in range(REWEIGHTINGS if self.robust else 0):  # before gross errors can sway the pruning
             model = model.reweighted(target)
         model = self._iterate(model, target, ROUND_ITERATIONS)
         for batch in batches:
             offered = design_matrix(inputs, batch, self.gamma_)[:, 1:]
-            merit = relevance(offered, model.design, target, model.row_weights, model.alpha, model.noise)
+            merit = model.relevance(offered, target)
             if merit.max() < MIN_RELEVANCE and len(model.centres) < CROWDED * len(batch):
                 break
             best = np.argsort(-merit, kind="stable")[: max(len(batch) // 2, len(model.centres))]
-            wider = replace(
-                model,
-                centres=np.vstack([model.centres, batch[best]]),
-                design=np.hstack([model.design, offered[:, best]]),
-                alpha=np.append(model.alpha, np.full(len(best), INITIAL_ALPHA)),
-            )
+            wider = model.joined(batch[best], offered[:, best], target)
             model = self._iterate(wider, target, ROUND_ITERATIONS)
             if model.noise > (1 - MIN_GAIN) * wider.noise:
                 break
         return self._iterate(model, target, self.max_iter)
 
     def _iterate(self, model: _Model, target: Floats, max_iter: int) -> _Model:
-        moments = Moments.of(model.design, target, model.row_weights)
         columns, alpha, noise, iterations = maximise_evidence(
-            moments, model.alpha, model.noise, self.alpha_max, max_iter, self.tol
+            model.moments, model.alpha, model.noise, self.alpha_max, max_iter, self.tol
         )
         self.n_iter_ += iterations
-        centres = model.centres[columns[1:] - 1]
-        model = _Model(centres, model.design[:, columns], alpha, noise, model.row_weights)
+        centres, moments = model.centres[columns[1:] - 1], model.moments.take(columns)
+        model = _Model(centres, model.design[:, columns], moments, alpha, noise, model.row_weights)
         for _ in range(REWEIGHTINGS if self.robust else 0):
             model = model.reweighted(target)
         return model
@@ -235,10 +254,11 @@ class RVM(RegressorMixin, BaseEstimator):
             return [inputs]
         shuffled = inputs[np.random.default_rng(self.random_state).permutation(len(inputs))]
         size = (self.n_candidates + 1) // 2
-        return [shuffled[start : start + size] for start in range(0, len(inputs), size)]
+        return [shuffled[start : start + size] for start in range(0, len(inputs), size)][: self.max_rounds]
 
     def _check_settings(self) -> None:
-        kinds: dict[str, type] = {"gamma": Real, "alpha_max": Real, "tol": Real, "max_iter": Integral}
+        kinds: dict[str, type] = {"gamma": Real, "alpha_max": Real, "tol": Real}
+        kinds |= {"max_iter": Integral, "max_rounds": Integral}
         if self.n_candidates is not None:
             kinds["n_candidates"] = Integral
         problems = []

@@ -91,16 +91,3 @@ def maximise_evidence(
         else:  # step 6
             converged = max(np.abs(np.log(alpha / old_alpha)).max(), abs(log(noise / old_noise))) < tol
     return columns, alpha, noise, iterations
-
-
-def relevance(
-    offered: Floats, design: Floats, target: Floats, row_weights: Floats | None, alpha: Floats, noise: float
-) -> Floats:
-    """Q² / S for each offered column: above 1, adding it raises the evidence (Tipping and Faul, 2003)."""
-    mean, root = posterior(Moments.of(design, target, row_weights), alpha, noise)
-    weighted = offered if row_weights is None else offered * row_weights[:, None]
-    products = np.column_stack([target - design @ mean, design]).T @ weighted / noise
-    quality, explained = products[0], root @ products[1:]
-    total = np.vecdot(weighted.T, offered.T) / noise
-    sparsity = total - np.einsum("ij,ij->j", explained, explained)
-    return quality**2 / np.maximum(sparsity, 1e-10 * total + 1e-100)

@@ -186,6 +186,12 @@ def test_the_robust_fit_withstands_tripled_readings_of_real_load(shared):
     assert 0.86 < coverage[2] < 0.94 and 0.86 < coverage[3] < 0.98
 
 
+def test_max_rounds_bounds_the_kernels():
+    inputs, target = waves(600, noise=0)
+    short, long = (RVM(n_candidates=40, max_rounds=rounds).fit(inputs, target) for rounds in (1, 12))
+    assert len(short.relevance_vectors_) <= 20 < len(long.relevance_vectors_)
+
+
 def test_the_seed_fixes_the_fit():
     first, again, other = (RVM(random_state=seed).fit(*waves(600)).coef_ for seed in (1, 1, 2))
     assert np.array_equal(first, again) and not np.array_equal(first, other)
