@@ -44,7 +44,7 @@ New Transformer.substation phases=3 windings=2 buses=[source substation] conns=[
 CONTROLS = f"""\
 New Transformer.regulator phases=3 windings=2 buses=[t{REGULATOR_POLE} regulated] conns=[wye wye]
 ~ kvs=[4.16 4.16] kvas=[2500 2500] %rs=[0.01 0.01] xhl=0.1
-New RegControl.regulator transformer=regulator winding=2 vreg=122 band=1.5 ptratio=20 ctprim=200 r=3 x=2
+New RegControl.regulator transformer=regulator winding=2 vreg=121.5 band=1.5 ptratio=20 ctprim=200 r=2.5 x=1.7
 New Capacitor.bank bus1=t{CAPACITOR_POLE} phases=3 kv=4.16 kvar=150
 New CapControl.bank capacitor=bank element=Line.head terminal=1 type=kvar onsetting=210 offsetting=20"""
 MASTER = """\

@@ -69,7 +69,7 @@ def dispatch(noise: Noise, weather: Weather) -> Floats:
 def _routines(traits: np.random.Generator, randomness: float) -> Floats:
     """(2, 24): how active a household is on a working day and on a day off."""
     rise_h, dine_h = np.array([7.3, 19.0]) + randomness * traits.normal(0, [1.0, 1.7])
-    morning, noon, evening = [0.4, 0.2, 0.8] * _lognormal(traits.normal(size=3), 0.45 * randomness)
+    morning, noon, evening = np.array([0.4, 0.2, 0.8]) * _lognormal(traits.normal(size=3), 0.45 * randomness)
     both = 0.12 + evening * _bump(dine_h, 2.4)
     working = morning * _bump(rise_h, 1.2) + noon * _bump(12.5, 3)
     resting = morning * _bump(rise_h + 2, 1.7) + (noon + 0.2) * _bump(13.5, 3)

@@ -52,7 +52,7 @@ def make_weather(first_day: int, days: int, seed: int) -> Weather:
 def days_off(first_day: int, days: int) -> Bools:
     """Weekends, and the holidays on which most businesses in the United States close."""
     date = pd.DatetimeIndex((first_day + np.arange(days)).astype("datetime64[D]"))
-    month_day, weekday = (100 * date.month + date.day).to_numpy(), date.dayofweek.to_numpy()
+    month_day, weekday = (100 * date.month + date.day).to_numpy(), date.day_of_week.to_numpy()
     holiday = np.isin(month_day, [101, 704, 1224, 1225])
     for earliest, on in ((525, 0), (901, 0), (1122, 3)):  # Memorial Day, Labor Day, Thanksgiving
         holiday |= (month_day >= earliest) & (month_day < earliest + 7) & (weekday == on)
