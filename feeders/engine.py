@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import opendssdirect
+from dss_python_backend.events import EventCallbackManager
 from opendssdirect.OpenDSSDirect import OpenDSSDirect
 
 from estimator.arrays import Complexes, Floats
@@ -32,7 +33,12 @@ def open_engine() -> Iterator[Engine]:
         api.lib.Error_Get_Number()
         engine.Basic.ClearAll()
         api.unregister_callbacks()
-        for registry in (OpenDSSDirect._ctx_to_dss, type(api)._ctx_to_util):
+        api.unregister_callbacks = lambda: None  # or its destructor would register the context again
+        for registry in (
+            OpenDSSDirect._ctx_to_dss,
+            type(api)._ctx_to_util,
+            EventCallbackManager._ctx_to_manager,
+        ):
             registry.pop(api.ctx, None)
 
 

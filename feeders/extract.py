@@ -1,12 +1,14 @@
 """Turns a circuit that OpenDSS has built into the estimator's network."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from scipy.sparse.linalg import splu
 
+from estimator.arrays import Floats
 from estimator.errors import InputError
 from estimator.network import GROUND, Customer, Element, Network
 from feeders.controls import probe_controls
@@ -14,6 +16,10 @@ from feeders.engine import Engine, build_admittances
 from feeders.notes import Notes, few
 from feeders.parts import EARTH, Outlet, Part, bus_of, read_emf, read_outlets, read_parts
 from feeders.supply import LIVE_PU, fed_nodes, joined_nodes, voltage_bases
+
+STIFF_S = 1e8
+PROBE_VA, UNEARTHED_PU = 1e4, 20
+"""A part has no earth if this small load on each earthed port would shift its voltages by so much."""
 
 
 @dataclass(frozen=True)
@@ -44,14 +50,20 @@ def extract(engine: Engine, master: Path, notes: Notes) -> Extract:
     base_v = np.array([bases_v[bus_of(node)] for node in network.nodes])
     energised = np.array([node in fed and abs(no_load_v[node]) for node in network.nodes]) > LIVE_PU * base_v
 
+    index = {node: number for number, node in enumerate(network.nodes)} | {EARTH: GROUND}
+    unearthed = _unearthed(network, base_v, index, [o for o in outlets if fed.issuperset(o.nodes)])
     served, port_v = [], []
-    for outlet in (_without_floating_star(outlet, no_load_v, notes) for outlet in outlets):
+    for outlet in _without_floating_stars(outlets, no_load_v, unearthed, notes):
         if outlet.closed and fed.issuperset(outlet.nodes) and any(outlet.nodes):
             across_v = [abs(no_load_v[a] - no_load_v[b]) for a, b in outlet.ports]
             if min(across_v) > LIVE_PU * bases_v[bus_of(max(outlet.nodes))]:
                 served.append(outlet)
                 port_v.append(float(np.mean(across_v)))
-    index = {node: number for number, node in enumerate(network.nodes)} | {EARTH: GROUND}
+    if stuck := [outlet.name for outlet in served if outlet.name in unearthed and EARTH in outlet.nodes]:
+        raise InputError(
+            f"{master}: {few(stuck)} would return current through the earth, on a part of the feeder that "
+            "is not earthed. Connect each between two phases (bus1=BUS.1.2), or earth the transformer."
+        )
     customers = tuple(_customer(outlet, index) for outlet in served)
     dead = [part.name for part in parts if part.name not in network.element_index]
 
@@ -59,6 +71,8 @@ def extract(engine: Engine, master: Path, notes: Notes) -> Extract:
     notes.add("Buses in dead islands, left out", (bus for bus in declared_v if bus not in levels_v))
     notes.add("Elements with an open conductor", (part.name for part in live if not part.closed.all()))
     notes.add("Faults that are applied at every step", (part.name for part in live if part.kind == "fault"))
+    stiff = (part.name for part in live if np.abs(part.admittance).max() > STIFF_S)
+    notes.add("Elements of so little impedance that rounding limits the accuracy", stiff)
     notes.add("Nodes that are fed only by coupling", (node for node in network.nodes if node not in fed))
     notes.add("Buses with no voltage base, given a derived one", (b for b in derived_v if not declared_v[b]))
     notes.add("Buses whose voltage base is far off, given a derived one", filter(declared_v.get, derived_v))
@@ -84,7 +98,9 @@ def _passive_network(engine: Engine, parts: list[Part], outlets: list[Outlet]) -
     position = {}
     for number, part in enumerate(parts):
         ends = np.array([[index.get(node, GROUND) for node in terminal] for terminal in part.nodes])
-        if (ends != GROUND).any():
+        # A series capacitor that is off would leave OpenDSS with nodes that have no admittance at all.
+        cut = not part.admittance.any() and any(node and node not in index for node in part.nodes[-1])
+        if (ends != GROUND).any() and not cut:
             position[number] = len(elements)
             elements.append(Element(part.name, ends, part.admittance, _conducts(part), part.rating_a))
     kept = tuple(replace(c, element=position[c.element]) for c in controls if c.element in position)
@@ -112,13 +128,28 @@ def _no_load_voltages(network: Network, master: Path) -> dict[str, complex]:
     return dict(zip(network.nodes, voltage_v.tolist(), strict=True)) | {EARTH: 0j}
 
 
-def _without_floating_star(outlet: Outlet, no_load_v: dict[str, complex], notes: Notes) -> Outlet:
-    """Equal constant powers leave an unconnected star point undefined; a delta draws the same currents."""
-    *phases, star = outlet.nodes
-    if outlet.delta or outlet.phases != 3 or star in no_load_v or not all(n in no_load_v for n in phases):
-        return outlet
-    notes.add("Wye customers with an unconnected neutral, solved as delta", [outlet.name])
-    return replace(outlet, delta=True, nodes=phases)
+def _unearthed(network: Network, base_v: Floats, index: dict[str, int], outlets: list[Outlet]) -> set[str]:
+    """The outlets that are connected to earth where the network offers no path back."""
+    earthed = {o.name: [index[node] for node in o.nodes if node] for o in outlets if EARTH in o.nodes}
+    nodes = [node for ends in earthed.values() for node in ends]
+    current_a = np.zeros(len(base_v), dtype=complex)
+    current_a[nodes] = PROBE_VA / base_v[nodes]
+    shift_pu = np.abs(splu(network.admittance()).solve(current_a)) / base_v
+    return {name for name, ends in earthed.items() if (shift_pu[ends] > UNEARTHED_PU).any()}
+
+
+def _without_floating_stars(
+    outlets: list[Outlet], no_load_v: dict[str, complex], unearthed: set[str], notes: Notes
+) -> Iterator[Outlet]:
+    """Constant powers leave a star point with no return path undefined. A delta draws the same power."""
+    for outlet in outlets:
+        *phases, star = outlet.nodes
+        floats = star not in no_load_v or outlet.name in unearthed
+        if floats and not outlet.delta and outlet.phases == 3 and all(node in no_load_v for node in phases):
+            notes.add("Wye customers whose neutral has no return path, solved as delta", [outlet.name])
+            yield replace(outlet, delta=True, nodes=phases)
+        else:
+            yield outlet
 
 
 def _customer(outlet: Outlet, index: dict[str, int]) -> Customer:

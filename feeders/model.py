@@ -183,17 +183,14 @@ def _settle(engine: Engine, frequency_hz: float) -> list[str]:
 
 
 def _pending_switching(engine: Engine) -> list[str]:
-    """What the switch controls would do at the first solve."""
+    """Open the switches that their controls would open at the first solve."""
     commands = []
     for name in enabled_of(engine, "swtcontrol"):
-        action, state = value_of(engine, name, "action"), value_of(engine, name, "state")
-        if (
-            action in ("open", "close")
-            and not state.startswith(action)
-            and value_of(engine, name, "lock") == "no"
-        ):
-            switch, terminal = value_of(engine, name, "switchedobj"), value_of(engine, name, "switchedterm")
-            commands.append(f"{action} {quote(switch)} {terminal}")
+        action, lock, switch, terminal = (
+            value_of(engine, name, prop) for prop in ("action", "lock", "switchedobj", "switchedterm")
+        )
+        if action == "open" and lock == "no":
+            commands.append(f"open {quote(switch)} {terminal}")
     return commands
 
 
@@ -236,17 +233,18 @@ def _setup(engine: Engine, found: Extract, stand_ins: list[str], notes: Notes) -
     A fresh load has none of the model's shapes, allocation, voltage dependence or wrong ratings.
     """
     live = found.network.element_index
-    stranded = [
-        name
-        for name in enabled_of(engine, "regcontrol")
-        if f"transformer.{value_of(engine, name, 'transformer').removeprefix('transformer.')}" not in live
-    ]
+    buses, stranded = set(map(bus_of, found.network.nodes)), []
+    for name in enabled_of(engine, "regcontrol"):
+        transformer = f"transformer.{value_of(engine, name, 'transformer').removeprefix('transformer.')}"
+        watched = value_of(engine, name, "bus").partition(".")[0]
+        if transformer not in live or (watched and watched not in buses):
+            stranded.append(name)
     for name in enabled_of(engine, "capcontrol"):
         bank = f"capacitor.{value_of(engine, name, 'capacitor').removeprefix('capacitor.')}"
         watched = value_of(engine, name, "element")
         if bank not in live or (watched and watched not in live):
             stranded.append(name)
-    notes.add("Controls whose element is not in the network, switched off", stranded)
+    notes.add("Controls that act on or watch something outside the network, switched off", stranded)
     commands = [f"disable {kind}.*" for kind in (*allowed.CUSTOMERS, *sorted(allowed.METERS))]
     commands += [f"disable {quote(name)}" for name in (*stranded, *found.dead)]
     low_pu, high_pu = POWER_LIMITS_PU

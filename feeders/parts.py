@@ -90,6 +90,8 @@ def _read_part(engine: Engine, name: str) -> Part:
     element = engine.CktElement
     rating_a = element.NormalAmps() or float("nan")
     part = Part(name, element.NumPhases(), buses, nodes, closed, primitive_admittance(engine), rating_a)
+    if part.kind == "autotrans" and value_of(engine, name, "conns").strip("[ ").startswith("series"):
+        nodes[0][part.phases :] = nodes[1][: part.phases]  # the series winding ends on the second bus
     if part.kind in ("transformer", "autotrans"):
         part.windings.extend(_read_windings(engine, part))
     return part
@@ -153,7 +155,8 @@ def _rated_power(engine: Engine, name: str) -> tuple[float, float]:
         system = engine.PVsystems
         system.Name(label)
         kw = min(system.Pmpp(), system.kVARated())
-        return -kw, -system.kvar() * (kw / system.kW() if system.kW() else 1)
+        kvar_per_kw = system.kvar() / system.kW() if system.kW() else np.tan(np.arccos(system.pf()))
+        return -kw, -kw * float(kvar_per_kw)
     if kind == "generator":
         scale = -1 if value_of(engine, name, "status") == "fixed" else -engine.Solution.GenMult()
         return scale * float(value_of(engine, name, "kw")), scale * float(value_of(engine, name, "kvar"))

@@ -158,6 +158,8 @@ class _Reader:
                 self.place_bus([named.get(key, "") for key in "bxy"])
             case "rephase":
                 raise _Mistake("Rephase is not supported. Run it in OpenDSS, and save the circuit.")
+            case "calcvoltagebases" if not any(c.text.startswith("set voltagebases") for c in self.commands):
+                pass  # OpenDSS would pick from a stock list; the bases that we derive fit better
             case "estimate":
                 self.emit("allocateloads", "allocateloads")
             case str() if verb in allowed.PLAIN_COMMANDS:
@@ -176,7 +178,7 @@ class _Reader:
     def follow(self, given: list[Parameter], *, keep_folder: bool) -> None:
         written = " ".join(item.value for item in given)
         path, folder = self.find(given), self.folder
-        if path is None and re.search(r"shape|coord|busxy", re.split(r"[\\/]", written)[-1], re.IGNORECASE):
+        if path is None and _holds_no_circuit(written):
             self.notes.add("Missing files, taken by their names for load shapes or coordinates", [written])
         elif path is None:
             near = suggest(written, sorted(file.name for file in folder.iterdir()))
@@ -360,6 +362,12 @@ class _Reader:
 
 def _is_yes(text: str) -> bool:
     return text.lower().startswith(("y", "t"))
+
+
+def _holds_no_circuit(written: str) -> bool:
+    """Whether a file's name says that it has load shapes or coordinates, and nothing else."""
+    rest, count = re.subn(r"(load[ _-]?)?shape|coord|busxy", "", re.split(r"[\\/]", written.lower())[-1])
+    return count > 0 and not re.search(r"load|line|trans|xf|cap|reg|gen|master", rest)
 
 
 def _is_kept(kind: str, prop: str) -> bool:

@@ -22,7 +22,8 @@ def joined_nodes(parts: list[Part], controls: list[Control], outlets: list[Outle
     """
     coupled = [part.admittance != 0 for part in parts]
     for control in controls:
-        coupled[control.element] |= control.terms.any(axis=0)
+        if len(set(parts[control.element].buses)) == 1:  # a bank that is off keeps its star point
+            coupled[control.element] |= control.terms.any(axis=0)
     graph = nx.Graph()
     for part, mask in zip(parts, coupled, strict=True):
         nodes = [node for terminal in part.nodes for node in terminal]
