@@ -22,6 +22,7 @@ _TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {_TAG + name for name in ("str", "int", "float", "bool", "null", "timestamp", "map", "seq")}
 _COMMENT = re.compile(r"(?:^|(?<=\s))#.*")
 _QUOTED_OR_COMMENT = re.compile(r"""'[^'\n]*'|"[^"\n]*"|""" + _COMMENT.pattern)
+_TABS = re.compile(r"""('[^'\n]*'|"[^"\n]*"|^[ \t]+(?=[^\s#]))|(?<![ \t])[ \t]*\t""", re.MULTILINE)
 _BACKSLASH_FIX = "In double quotes a backslash is an escape: write the path with / or in single quotes."
 
 Keys = tuple[str | int, ...]
@@ -77,6 +78,8 @@ def _read_small(path: Path) -> str:
         raise InputError(f"{path}: longer than the limit of {MAX_CHARACTERS:,} characters. Check the path.")
     if has_stray_bytes(text):  # a comment may be in any code page
         text = _QUOTED_OR_COMMENT.sub(lambda found: "" if found[0][0] == "#" else found[0], text)
+    if "\t" in text:  # legal after a line's indentation, though the parser refuses it
+        text = _TABS.sub(lambda found: found[1] or " ", text)
     text = re.sub(r"(?m)^```\w*$", "", text)  # the fence of a pasted example
     return unicodedata.normalize("NFC", mend(text, path)).replace("\xa0", " ").rstrip("\x1a")
 
@@ -157,7 +160,7 @@ class _Builder:
 
     def _mapping(self, node: Any, keys: Keys, depth: int) -> dict[str, Any]:
         data: dict[str, Any] = {}
-        merged = []
+        merged: list[Any] = []
         for key, value in node.value:
             if not isinstance(key, nodes.ScalarNode):
                 raise _at(self.path, key, "a key must be a plain name. Check the brackets.")

@@ -120,6 +120,11 @@ class FileFormat(BaseModel):
         default=None, description="The sheet or sheets of a workbook."
     )
 
+    @field_validator("layout", "stamp", "clock_change", "date_order", "off_step", "duplicates", mode="before")
+    @classmethod
+    def _any_case(cls, choice: object) -> object:
+        return as_name(choice) if isinstance(choice, str) else choice
+
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, name: str | None) -> str | None:

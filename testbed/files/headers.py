@@ -81,7 +81,7 @@ def _names_time(name: str, columns: Columns) -> bool:
 
 
 def _named_header(rows: list[list[str]], columns: Columns) -> int | None:
-    """The first row that names a time column and has stamps below it, or failing that, the last to name one."""
+    """The first row that names a time column above stamps; failing that, the last to name one."""
     found = None
     for at, row in enumerate(rows):
         if any(map(looks_like_stamp, row[:12])):

@@ -41,6 +41,10 @@ def find_layout(sheet: Sheet, format: FileFormat, notes: list[str]) -> Layout:
         raise InputError(f"{sheet.name}: the columns are times of day. Give each time a row of its own.")
     if "value" in keys or _is_long(sheet, format, keys, free):
         values = _long_values(sheet, format, keys, free)
+        owner = (
+            f"in the column {quoted(names[keys['element']])}" if "element" in keys else "of its file or sheet"
+        )
+        notes.append(f"Took the values of {listed(names[c.index] for c in values)} under the name {owner}.")
     else:
         values = _wide_values(sheet, format, keys, free)
     used = {*keys.values(), *(column.index for column in values)}
@@ -142,13 +146,15 @@ def _is_long(sheet: Sheet, format: FileFormat, keys: dict[str, int], free: dict[
         return format.layout != "wide"
     named = {index: name for index, name in free.items() if name and not _is_text(sheet, index)}
     bare = [index for index, name in named.items() if (measure := parse_measure(name)) and measure.bare]
+    if all((said := parse_measure(named[i])) and said.phase and "phase" not in named[i] for i in bare):
+        return False  # "L1 kW" and "P2" are more likely meters than phases
     others = [name for index, name in named.items() if index not in bare and not _REMARKS.fullmatch(name)]
-    if bare and others:
+    if others:
         raise InputError(
             f"{sheet.name}: cannot tell whether {listed(others)} names the meters or is one. Set the format "
             "option `columns.element`, or `layout`."
         )
-    return bool(bare)
+    return True
 
 
 def _long_values(
@@ -208,10 +214,11 @@ def _wide_values(
     sheet: Sheet, format: FileFormat, keys: dict[str, int], free: dict[int, str]
 ) -> list[ValueColumn]:
     values = []
+    suffixed = all(name.endswith(("_w", "_v", "_kw", "_kvar", "_var")) for name in free.values() if name)
     for index, name in free.items():
         if not name and index > min(keys.values()) and sheet.delimiter and _cells(sheet, index):
             raise InputError(f"{sheet.name}: column {index + 1} has values but no header. Name or remove it.")
-        meter, phase, measure = split_header(name)
+        meter, phase, measure = split_header(re.sub("_([wv])$", r" \1", name) if suffixed else name)
         if name in format.meters:
             meter, phase = name, 0
         if name in format.units:

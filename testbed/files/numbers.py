@@ -11,8 +11,22 @@ import pyarrow.compute as pc
 from estimator.arrays import Floats
 from testbed.files.text import quoted
 
-NO_VALUE = ("", "null", "none", "nil", "nan", "-nan", "nat", "na", "n/a", "n.a.", "<na>", "missing", "\\n")
-NO_VALUE += ("-", "--", "---", "–", "—", "?", ".", "(null)", "(blank)", "no data", "undefined")
+NO_VALUE: tuple[str, ...] = ("", "null", "none", "nil", "nan", "-nan", "nat", "na", "n/a", "n.a.", "<na>")
+NO_VALUE += (
+    "missing",
+    "\\n",
+    "-",
+    "--",
+    "---",
+    "–",
+    "—",
+    "?",
+    ".",
+    "(null)",
+    "(blank)",
+    "no data",
+    "undefined",
+)
 NO_VALUE += ("#n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "#null!", "#name?")
 PADDING = ' \t\n"\xa0\u202f\u200b\ufeff'
 
@@ -46,9 +60,9 @@ def decimal_mark(columns: Iterable[pa.Array], delimiter: str, notes: list[str]) 
                 unclear = text if "," not in unclear else unclear
             whole = whole or bool(pc.any(pc.match_substring_regex(cells, r"^[-+]?[1-9]\d*$")).as_py())
     mark = "," if "," in unclear else "."
-    if not unclear or (mark == "." and delimiter in ","):
+    if not unclear or (mark == "." and delimiter in (",", "")):
         return "."
-    if whole or delimiter in ",":
+    if whole or delimiter in (",", ""):
         raise NumberError(unclear, "may hold a decimal or a thousands mark. Set the format option `decimal`.")
     notes.append(f"Took '{mark}' in values like {unclear} as the decimal mark (option `decimal`).")
     return mark

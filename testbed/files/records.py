@@ -42,7 +42,7 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True)
 class Records:
-    """Readings as parallel arrays. Times are microseconds: UTC if there is a zone, else on the file's clock."""
+    """Readings as parallel arrays. Times are microseconds, in UTC if there is a zone."""
 
     channels: list[Channel]
     channel: NDArray[np.int32]
@@ -128,8 +128,8 @@ def _date_orders(tables: list[Cells], format: FileFormat, notes: list[str]) -> l
             raise cells.sheet.error(
                 cells.layout.keys.get("date", cells.layout.keys["time"]),
                 example,
-                f"dates like {quoted(example)} are ambiguous: they may be {' or '.join(_ORDERS[o] for o in fits)}"
-                f". Set the format option `date_order` to {' or '.join(fits)}.",
+                f"dates like {quoted(example)} are ambiguous: {' or '.join(_ORDERS[o] for o in fits)}? "
+                f"Set the format option `date_order` to {' or '.join(fits)}.",
             )
         orders.append(min(fits, key=lambda order: order not in settled, default=None))
     notes += [f"Dates were read {_ORDERS[order]} (option `date_order`)." for order in orders if order]
@@ -188,7 +188,7 @@ def _records(
     if format.timezone and (stamps.offset_minutes == LOCAL).any():
         local = np.tile((stamps.offset_minutes == LOCAL)[codes], repeats) & (source >= 0)
         time[local] = localize(time[local], source[local], value[local], format, sheet.name, notes)
-    extra = {
+    extra: dict[str, Times] = {
         role: np.tile(_other_times(cells, role, order, format, zone), repeats)
         for role in ("arrival", "until")
         if role in cells.keys
@@ -252,7 +252,7 @@ def _joined(parts: list[Records], notes: list[str]) -> Records:
         notes.append("The files' zones differ, so times are in UTC (option `timezone`).")
     codes: dict[Channel, int] = {}
     recodes = [np.array([codes.setdefault(c, len(codes)) for c in part.channels], np.int32) for part in parts]
-    extra = {
+    extra: dict[str, Times] = {
         role: np.concatenate([part.extra.get(role, np.full(len(part.time), NO_TIME)) for part in parts])
         for role in ("arrival", "until")
         if any(role in part.extra for part in parts)

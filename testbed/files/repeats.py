@@ -69,8 +69,9 @@ def without_duplicates(records: Records, format: FileFormat, notes: list[str]) -
             clocks = "" if records.zone else " If the clocks went back then, set `timezone` instead."
             raise records.error(
                 starts[first],
-                f"has conflicting duplicates, {low[first]:.10g} and {high[first]:.10g} ({conflict.sum():,} such "
-                f"in all). Set the format option `duplicates` to first, last, mean or drop.{clocks}",
+                f"has conflicting duplicates, {low[first]:.10g} and {high[first]:.10g} "
+                f"({conflict.sum():,} such in all). Set the format option `duplicates` to first, last, mean "
+                f"or drop.{clocks}",
             )
         notes.append(
             f"Settled {counted(int(conflict.sum()), 'conflicting duplicate')} by '{format.duplicates}'."
@@ -109,14 +110,14 @@ def combined(records: Records, starts: Rows, value: Floats) -> Records:
 
 def by_load(records: Records, format: FileFormat, whole_loads: bool, notes: list[str]) -> Records:
     """Meters under the names of their loads. Powers are summed, over the phases too if ``whole_loads``."""
-    meters = {channel.meter for channel in records.channels}
+    filled = np.bincount(records.channel, minlength=len(records.channels)) > 0
+    meters = {channel.meter for channel, has in zip(records.channels, filled, strict=True) if has}
     if absent := sorted(set(format.meters) - meters):
         notes.append(
             f"The option `meters` names {counted(len(absent), 'meter')} with no readings: {listed(absent)}."
         )
     if format.meters and (unmapped := sorted(meters - set(format.meters))):
         notes.append(f"Meters that the option `meters` leaves out keep their names: {listed(unmapped)}.")
-    filled = np.bincount(records.channel, minlength=len(records.channels)) > 0
     totals = {c.meter for c, has in zip(records.channels, filled, strict=True) if has and not c.phase}
     spare = [whole_loads and (c.phase > 0) == (c.meter in totals) for c in records.channels]
     if any(has and flag for has, flag in zip(filled, spare, strict=True)):

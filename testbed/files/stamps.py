@@ -28,7 +28,8 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _STAMP = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
     r"(?P<date>\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}\.?|(?:19|20)\d{6}"
-    r"|\d{1,4}(?:st|nd|rd|th)?[-/. ]*[a-z]{3,9}[-/., ]*\d{2,4}|[a-z]{3,9}[-/. ]+\d\d?(?:st|nd|rd|th)?[-/, ]+\d{2,4})"
+    r"|\d{1,4}(?:st|nd|rd|th)?[-/. ]*[a-z]{3,9}[-/., ]*\d{2,4}"
+    r"|[a-z]{3,9}[-/. ]+\d\d?(?:st|nd|rd|th)?[-/, ]+\d{2,4})"
     r"(?:[t_:, -]*(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"
     r" ?(?:(?P<half>[ap])\.?m\.?)?)??"
     r" ?(?:(?P<zone>z|utc|gmt|[a-z]{2,3}t)?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)"
@@ -64,7 +65,7 @@ def looks_like_stamp(text: str, numbers: bool = False) -> bool:
 
 @lru_cache(maxsize=2**14)
 def _days(text: str) -> dict[str, int]:
-    """Days since 1970 under each order that makes ``text`` a date; the order is "" if the spelling fixes it."""
+    """Days since 1970 under each order that makes ``text`` a date; under "" if its spelling fixes one."""
     parts = re.findall(r"\d+|[a-z]{3,}", text)
     if len(parts) == 1:
         parts = [text[:4], text[4:6], text[6:]]
@@ -101,7 +102,7 @@ def date_orders(labels: pa.Array) -> dict[str, tuple[int, ...]]:
 
 
 def parse_stamps(labels: pa.Array, order: str | None, timezone: str | None) -> Stamps:
-    """Read distinct, trimmed labels. ``order`` settles dates like 03/04/2017, and ``timezone`` names like CST."""
+    """Read trimmed labels. ``order`` settles dates like 03/04/2017, and ``timezone`` names like CST."""
     if not pa.types.is_string(labels.type):
         return _typed(labels)
     try:
@@ -129,6 +130,7 @@ def _typed(labels: pa.Array) -> Stamps:
     return Stamps(clock, np.full(len(clock), 0 if zone else LOCAL, np.int16), zone)
 
 
+@lru_cache(maxsize=2**17)  # the files of a folder share their stamps
 def _parse(text: str, order: str | None, timezone: str | None) -> tuple[int, int]:
     if _NUMBER.fullmatch(text) and not re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}", text):
         return _from_number(text)

@@ -25,6 +25,7 @@ def on_regular_step(records: Records, format: FileFormat, notes: list[str]) -> t
     records = without_duplicates(by_channel(_without_jitter(records, notes)), format, notes)
     bill = [channel.quantity == "bill_kwh" for channel in records.channels]
     _check_bills(records, records.of_channels(bill))
+    _check_taps(records)
     interval, regular = _intervals(records, bill, format)
     records = _as_power(records, interval, format, notes)
     step = None
@@ -68,7 +69,7 @@ def _without_jitter(records: Records, notes: list[str]) -> Records:
     error[error > JITTER] = 0
     if not error.any():
         return records
-    notes.append(f"Rounded {counted(np.count_nonzero(error), 'stamp')} to the minute, by at most 10 seconds.")
+    notes.append(f"Rounded {counted(int((error != 0).sum()), 'stamp')} to the minute, by at most 10 seconds.")
     return replace(records, time=records.time - error)
 
 
@@ -79,6 +80,14 @@ def _check_bills(records: Records, bill: NDArray[np.bool_]) -> None:
         raise records.error(
             int(wrong.argmax()), "needs the end of its span, after its start, in a column `until`."
         )
+
+
+def _check_taps(records: Records) -> None:
+    tap = records.of_channels([channel.quantity == "tap" for channel in records.channels])
+    taps = records.value[tap]
+    if (taps != 1).any() and (taps == taps.round()).all():
+        row = int((tap & (records.value != 1)).argmax())
+        raise records.error(row, f"is {records.value[row]:g}, a position. Give the ratio, such as 1.0125.")
 
 
 def _gaps(records: Records) -> Times:
@@ -167,9 +176,10 @@ def _check_unchanged(records: Records, gaps: Times, interval: Times, inferred: N
         row = int(changed[0])
         raise records.error(
             row,
-            f"starts a run of {gaps[row] // MINUTE}-minute steps among {interval[records.channel[row]] // MINUTE}"
-            "-minute ones. Put each run in its own file, with a header such as 'kWh/15min'; or, if readings "
-            "are only missing, set the format option `interval_minutes`.",
+            f"starts a run of {gaps[row] // MINUTE}-minute steps among "
+            f"{interval[records.channel[row]] // MINUTE}-minute ones. Put each run in its own file, with a "
+            "header such as 'kWh/15min'; or, if readings are only missing, set the format option "
+            "`interval_minutes`.",
         )
 
 
@@ -226,8 +236,8 @@ def _on_grid(records: Records, interval: Times, format: FileFormat, notes: list[
         if format.off_step == "refuse":
             raise records.error(
                 row,
-                f"is off the {interval[records.channel[row]] // MINUTE}-minute step ({off.sum():,} such in all). "
-                "Correct it, or set the format option `interval_minutes`, or `off_step: drop`.",
+                f"is off the {interval[records.channel[row]] // MINUTE}-minute step ({off.sum():,} such "
+                "in all). Correct it, or set the format option `interval_minutes`, or `off_step: drop`.",
             )
         notes.append(f"Left out {counted(int(off.sum()), 'reading')} stamped between the steps.")
     return records.where(~off), anchor

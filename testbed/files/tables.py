@@ -40,8 +40,8 @@ def read_profiles(path: str | Path, format: FileFormat | None = None, quantity: 
     names = {name: index for index, name in enumerate(records.origins)}
     if count * len(names) > MAX_PROFILE_CELLS:
         raise InputError(
-            f"{path}: {count:,} steps of {len(names):,} loads pass the limit of {MAX_PROFILE_CELLS:,} values. "
-            f"Check the dates, {_span(records)}, or set a longer `step_minutes`."
+            f"{path}: {count:,} steps of {len(names):,} loads pass the limit of {MAX_PROFILE_CELLS:,} "
+            f"values. Check the dates, {_span(records)}, or set a longer `step_minutes`."
         )
     values = np.full((len(names), count), np.nan)
     column = np.array([names[channel.meter] for channel in records.channels])
@@ -54,7 +54,7 @@ def read_profiles(path: str | Path, format: FileFormat | None = None, quantity: 
 
 
 def read_readings(path: str | Path, format: FileFormat | None = None) -> Table:
-    """Read a file or folder as the long table: time, element, phase, quantity and value, sorted in that order.
+    """Read a file or folder as the long table of time, element, phase, quantity and value, so sorted.
 
     ``arrival`` is there if the files have it, and ``until`` if they hold bills.
     """
@@ -119,8 +119,9 @@ def _table(
         notes.append(f"There is no value at all for {listed(silent)}.")
     every = f", every {counted(step // MINUTE, 'minute')}" if step else ""
     zone = f"in {records.zone}" if records.zone else "with no time zone"
+    quantities = ", ".join(sorted({channel.quantity for channel in present}))
     opening = (
-        f"Read {counted(len(records.value), 'reading')} ({', '.join(sorted({c.quantity for c in present}))}) of "
-        f"{counted(len(meters), 'element')} in {counted(len(files), 'file')}{every}, {_span(records)}, {zone}."
+        f"Read {counted(len(records.value), 'reading')} ({quantities}) of {counted(len(meters), 'element')} "
+        f"in {counted(len(files), 'file')}{every}, {_span(records)}, {zone}."
     )
     return Table(frame, [opening, *_sentences(notes)], files, pd.Timedelta(step, "us") if step else None)

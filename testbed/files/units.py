@@ -32,7 +32,16 @@ UNITS = {
         *(Unit(quantity, quantity) for quantity in QUANTITIES[2:]),
     )
 }
-_SPELLINGS = {"watt": "w", "watts": "w", "volt": "volts", "vpu": "pu", "degrees": "deg", "kilowatts": "kw"}
+_SPELLINGS = {"volt": "volts", "vpu": "pu", "degree": "deg", "degrees": "deg"}
+_APART = (
+    (r"\bp u\b|\bper unit\b", "pu"),
+    (r"watts?(?=\b|hour)", "w"),
+    (r"v a ?r(?=h?\b)", "var"),
+    (r"\b(?:k|kilo) ?(?=(?:w|var|va|v|volt)(?:h|hours?|s)?\b)", "k"),
+    (r"\b(?:m|mega) ?(?=(?:w|var)(?:h|hours?)?\b)", "m"),
+    (r"\b([km]?(?:w|var)) ?(?:h|hrs?|hours?)\b", r"\1h"),
+    (r"\bkvolts?\b", "kv"),
+)
 
 # Words that name a quantity without a unit, and the unit that is then assumed. The first that applies wins.
 _WORDS = {
@@ -79,7 +88,11 @@ class Measure:
 
 
 def words(text: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"\bp\.u\b|\bper[ _-]unit\b", "pu", text.lower()))
+    """The words of a header, with a unit that is spelled apart (k W, kW-h, kilowatt hours) made one."""
+    text = " ".join(re.findall(r"[^\W_]+", re.sub(r"wh ?/ ?h\b", "w", text.lower())))
+    for apart, joined in _APART:
+        text = re.sub(apart, joined, text)
+    return text.split()
 
 
 def unit_named(text: str) -> Unit | None:
@@ -88,7 +101,7 @@ def unit_named(text: str) -> Unit | None:
 
 
 def parse_measure(text: str) -> Measure | None:
-    """The meaning of ``energy(kWh/hh)``, ``Voltage L2`` or ``value``; None if it names nothing that we read."""
+    """The meaning of ``energy(kWh/hh)``, ``Voltage L2`` or ``value``; None if it is nothing that we read."""
     if unit := unit_named(text):
         return Measure(unit, stated=True, bare=True)
     text = re.sub(r"(?i)\b(kw|kvar|[pquv])([abc123])\b", r"\1 \2", text)
@@ -128,7 +141,9 @@ def _stated_minutes(text: str) -> int:
 
 def unit_mentioned(text: str) -> Unit | None:
     """The one unit that a title, or the name of a file or sheet, mentions."""
-    marked = re.findall(r"(?:[(\[]|\bin |\bunits?\W+)([wv])\b", text.lower())
+    text = re.sub(r"\d (kw|mw|kv)\b", "", text.lower())  # a rating, as in "12.47 kV feeder"
+    marked = re.findall(r"(?:[(\[_]|\bin |\bunits?\W+)([wv])\b", text)
+    marked += re.findall(r"\bwatts\b", text)
     parts = [part for part in words(text) if len(part) > 1 and part not in ("state", "var")]
     found = {unit for part in parts + marked if (unit := unit_named(part))}
     if whole := unit_named(text) if len(text) > 1 else None:
@@ -143,7 +158,7 @@ def reactive(unit: Unit) -> Unit:
     return UNITS[unit.name.lower().replace("w", "var")] if unit.quantity == "kw" else unit
 
 
-_SUFFIX = "|".join(sorted([*UNITS, *_SPELLINGS, "voltage"], key=len, reverse=True))
+_SUFFIX = "|".join(sorted([*UNITS, *_SPELLINGS, "voltage", "watts"], key=len, reverse=True))
 _WIDE_HEADERS = (
     re.compile(r"(?P<meter>.+?)\s*[(\[](?P<unit>[^()\[\]]+)[)\]]"),
     re.compile(rf"(?P<meter>.+?)(?:[\s.:|/]+|[_-](?![wv]$))(?P<unit>{_SUFFIX})"),

@@ -27,7 +27,7 @@ def spelled(time: int, zone: Zone = None) -> str:
 
 
 def instants(clock: Times, zone: str, nonexistent: str = "NaT") -> tuple[Times, Times]:
-    """The earlier and the later instant at which the zone's clocks show each time; NO_TIME if they skip it."""
+    """The first and the last instant at which the zone's clocks show each time; NO_TIME if never."""
     index = as_index(clock, None)
     one, other = (
         index.tz_localize(zone, ambiguous=np.full(len(clock), summer), nonexistent=nonexistent)
@@ -45,11 +45,11 @@ def localize(
     zone = str(format.timezone)
     codes, distinct = pd.factorize(clock)
     early, late = instants(distinct, zone)
-    if format.stamp == "end":
+    if format.stamp == "end" and len(clock):
         # The interval that ends at a change is stamped by the new clock in some files, by the old in others.
         old = [np.where(side == NO_TIME, NO_TIME, side + 1) for side in instants(distinct - 1, zone)]
         counts = np.bincount(codes, minlength=len(distinct))
-        filled = np.bincount(codes, ~np.isnan(value), len(distinct))
+        filled = np.bincount(codes[~np.isnan(value)], minlength=len(distinct))
         if _fit(old[0], old[1], counts, filled) > _fit(early, late, counts, filled):
             early, late = old
     time = early[codes]
@@ -81,11 +81,10 @@ def localize(
     return time
 
 
-def _fit(early: Times, late: Times, counts: Times, filled: Floats) -> float:
+def _fit(early: Times, late: Times, counts: Times, filled: Times) -> float:
     """High if the stamps that occur twice are the frequent ones, and those that are skipped have no value."""
-    return float(counts[early != late].sum() - np.median(counts) * (early != late).sum()) - float(
-        filled[early == NO_TIME].sum()
-    )
+    surplus = counts[early != late] - np.median(counts)
+    return float(surplus.sum() - filled[early == NO_TIME].sum())
 
 
 def _direction(clock: Times, source: NDArray[np.int32]) -> int:

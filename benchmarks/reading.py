@@ -1,0 +1,98 @@
+"""Time and peak memory of reading one million and ten million readings, each in a fresh process."""
+
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import process_time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from testbed.files import FileFormat, read_readings
+
+METERS = 500
+READINGS = (1_000_000, 10_000_000)
+LIMIT_GIB = 2
+LIMIT_RATIO = 13
+EXPORT = FileFormat(timezone="America/Chicago", stamp="end", step_minutes=60)
+CASES = {
+    "long.parquet": None,
+    "long.csv": None,
+    "shuffled.csv": None,
+    "wide_kw.csv": None,
+    "export.csv": EXPORT,
+}
+
+
+def write(path: Path, readings: int) -> tuple[int, float]:
+    """Write one case; return the number and the sum of the values that reading it must give."""
+    rng = np.random.default_rng(0)
+    steps = readings // METERS
+    time = pd.date_range("2017-08-01", periods=steps, freq="15min", unit="s")
+    names = [f"load_{meter}" for meter in range(METERS)]
+    kw = rng.gamma(2.0, 2.0, (steps, METERS))
+    step, meter = np.divmod(
+        rng.permutation(readings) if "shuffled" in path.name else np.arange(readings), METERS
+    )
+    element = pd.Categorical.from_codes(meter, names)
+    if path.name == "export.csv":  # as a utility sends it: local time, day first, Wh in each quarter hour
+        ends = (time.tz_localize(EXPORT.timezone, ambiguous=True)[0] + (time - time[0])) + pd.Timedelta(
+            "15min"
+        )
+        stamps = pa.array(ends.strftime("%d.%m.%Y %H:%M").tolist()).take(step)
+        table = pa.table({"Meter": element, "Timestamp": stamps, "Energy (Wh)": (kw * 250).ravel()})
+        pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(delimiter=";"))
+        return readings // 4, kw.sum() / 4
+    if "wide" in path.name:
+        frame = pd.DataFrame(kw, time.rename("time"), names).reset_index()
+    else:
+        quantity = pd.Categorical.from_codes(np.zeros(readings, np.int8), ["kw"])
+        columns = {"time": time[step], "element": element, "phase": np.int8(0), "quantity": quantity}
+        frame = pd.DataFrame(columns | {"value": kw[step, meter]})
+    if path.suffix == ".parquet":
+        frame.to_parquet(path)
+    else:
+        pyarrow.csv.write_csv(pa.Table.from_pandas(frame), path)
+    return readings, kw.sum()
+
+
+def read(path: Path) -> tuple[int, float, float, float]:
+    """The number and the sum of the values, the processor's seconds, and the process's peak GiB."""
+    start = process_time()
+    values = read_readings(path, CASES[path.name]).frame["value"]
+    seconds = process_time() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return len(values), values.sum(), seconds, peak / 2**30
+
+
+def in_fresh_process(function: Any, *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def measure(name: str, readings: int) -> tuple[float, float]:
+    with TemporaryDirectory() as folder:
+        path = Path(folder) / name
+        expected = in_fresh_process(write, path, readings)
+        *found, seconds, peak_gib = in_fresh_process(read, path)
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    return seconds, peak_gib
+
+
+def main() -> None:
+    print(f"Targets: at most {LIMIT_GIB} GiB, and {LIMIT_RATIO} times the time for 10 times the readings")
+    print(f"{'file':<14}{'1M, s':>8}{'10M, s':>8}{'ratio':>7}{'peak GiB':>10}")
+    for name in CASES:
+        (small, _), (large, peak_gib) = (measure(name, readings) for readings in READINGS)
+        verdict = "met" if peak_gib <= LIMIT_GIB and large / small <= LIMIT_RATIO else "MISSED"
+        print(f"{name:<14}{small:>8.2f}{large:>8.2f}{large / small:>7.1f}{peak_gib:>10.2f}  {verdict}")
+
+
+if __name__ == "__main__":
+    main()
