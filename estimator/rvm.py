@@ -30,7 +30,7 @@ from estimator.sparse_bayes import (
 INITIAL_ALPHA = 0.1
 """Step 1: the prior precision of a new kernel's weight, wide enough for the data to decide."""
 
-ROUND_ITERATIONS = 8
+ROUND_ITERATIONS = 10
 """Enough to drop the kernels that are plainly useless. Only the last survivors iterate to convergence."""
 
 MIN_RELEVANCE = 10.0
@@ -39,8 +39,11 @@ MIN_RELEVANCE = 10.0
 CROWDED = 0.45
 """If this share of a batch survives, the basis is too small, even where no single candidate stands out."""
 
-MIN_GAIN = 0.05
+MIN_GAIN = 0.08
 """The share by which a round must lower the noise variance for another to follow."""
+
+MIN_GAIN_WHEN_LARGE = 0.025
+"""The same, once the survivors would nearly fill a batch: a large basis improves in small steps."""
 
 DEGREES_OF_FREEDOM = 2.5
 """Of the Student-t likelihood. With 4, tripling a tenth of real loads cost twice as much accuracy."""
@@ -150,7 +153,7 @@ class RVM(RegressorMixin, BaseEstimator):
         max_iter: int = 300,
         tol: float = 0.2,
         random_state: int | None = 0,
-        max_rounds: int = 12,
+        max_rounds: int = 16,
     ) -> None:
         self.gamma = gamma
         self.n_candidates = n_candidates
@@ -230,10 +233,11 @@ class RVM(RegressorMixin, BaseEstimator):
             merit = model.relevance(offered, target)
             if merit.max() < MIN_RELEVANCE and len(model.centres) < CROWDED * len(batch):
                 break
-            best = np.argsort(-merit, kind="stable")[: max(len(batch) // 2, len(model.centres))]
+            best = np.argsort(-merit, kind="stable")[: 1 + max(len(batch) // 4, len(model.centres) // 2)]
             wider = model.joined(batch[best], offered[:, best], target)
             model = self._iterate(wider, target, ROUND_ITERATIONS)
-            if model.noise > (1 - MIN_GAIN) * wider.noise:
+            large = len(model.centres) > 0.7 * len(batch)
+            if 1 - model.noise / wider.noise < (MIN_GAIN_WHEN_LARGE if large else MIN_GAIN):
                 break
         return self._iterate(model, target, self.max_iter)
 
