@@ -55,6 +55,7 @@ def write(path: Path, readings: int) -> tuple[int, float]:
         quantity = pd.Categorical.from_codes(np.zeros(readings, np.int8), ["kw"])
         columns = {"time": time[step], "element": element, "phase": np.int8(0), "quantity": quantity}
         frame = pd.DataFrame(columns | {"value": kw[step, meter]})
+        frame["arrival"] = (frame["time"] + np.timedelta64(1, "D")).where(meter % 2 == 0)
     if path.suffix == ".parquet":
         frame.to_parquet(path)
     else:

@@ -108,6 +108,9 @@ def _data_rows(sheet: Sheet, layout: Layout, batch: Batch, notes: list[str]) -> 
         label = next((cell for cell in cells.values() if cell), "")
         has_value = any(re.search(r"\d", cells[column.index]) for column in layout.values)
         is_header = cells[index] == sheet.header.names[index] and cells[layout.values[0].index] != ""
+        if is_header and any(cells[i] != sheet.header.names[i] for i in used):
+            problem = "a second header differs from the first. Put each table in a file of its own."
+            raise sheet.error(index, row[used.index(index)], problem)
         if has_value and not is_header and not label.startswith("#") and not _is_total(cells):
             problem = f"a row has values, but {quoted(cells[index])} for its time. Correct or remove it."
             raise sheet.error(index, row[used.index(index)], problem)

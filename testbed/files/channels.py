@@ -166,7 +166,7 @@ class _Namer:
                 self.notes.append(f"Took the unit {unit.name} from {clue} (option `unit`).")
                 return unit
         unit = usual.unit or UNITS.get(self.wanted or "")
-        if unit is None or usual.energy_word:
+        if unit is None or (usual.doubtful and unit.name != "V"):
             raise InputError(
                 f"{self.sheet.name}: column {quoted(header)} names no unit. Set the format option `unit` to "
                 "kW, W, kWh, kvar, V or pu, or add the unit to the header."

@@ -120,7 +120,8 @@ def _unnamed_header(rows: list[list[str]]) -> int | None:
 
 def _is_unit_row(row: list[str]) -> bool:
     return not any(re.match(r"[-+]?\d", cell) or looks_like_stamp(cell) for cell in row) and any(
-        cell.startswith(("(", "[")) or parse_measure(cell) or cell in ("unit", "units") for cell in row
+        cell.startswith(("(", "[")) or parse_measure(cell) or re.fullmatch("units?|[kmg]?vah?|gwh?|a|%", cell)
+        for cell in row
     )
 
 

@@ -13,7 +13,9 @@ from testbed.files.text import as_name, listed, quoted
 from testbed.files.units import UNITS, Measure, parse_measure, split_header
 
 TOTALS = re.compile(r"(grand |sub)?totals?|sum(me)?|gesamt|average|mean|max(imum)?|min(imum)?|count")
-_REMARKS = re.compile(r"status|quality|flags?|notes?|comments?|remarks?|estimated|source|type|tariff")
+_REMARKS = re.compile(
+    r"status|quality|flags?|notes?|comments?|remarks?|estimated|source|type|tariff|cost|price"
+)
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)? ?([ap]m)?(z|[-+]\d\d:?\d\d)?")
 
 

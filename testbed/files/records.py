@@ -23,6 +23,7 @@ from testbed.files.units import UNITS
 from testbed.files.zones import Zone, instants, localize, spelled
 
 MAX_FILES = 100_000
+_ZONE_IN_HEADER = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?([-+])([01]?\d)(?::?([0-5]\d))?)?")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -144,8 +145,9 @@ def _stamps(cells: Cells, role: str, order: str | None, format: FileFormat) -> S
         stamps = parse_stamps(labels, order, format.timezone)
     except StampError as error:
         raise cells.sheet.error(index, error.text, str(error)) from None
-    if re.search(r"(?<![a-z])(utc|gmt)(?![a-z]| ?[-+])", cells.sheet.header.names[index]):
-        offsets = np.where(stamps.offset_minutes == LOCAL, np.int16(0), stamps.offset_minutes)
+    if found := _ZONE_IN_HEADER.search(cells.sheet.header.names[index]):
+        minutes = (int(found[2] or 0) * 60 + int(found[3] or 0)) * (-1 if found[1] == "-" else 1)
+        offsets = np.where(stamps.offset_minutes == LOCAL, np.int16(minutes), stamps.offset_minutes)
         return replace(stamps, offset_minutes=offsets)
     return stamps
 
@@ -180,7 +182,7 @@ def _records(
         notes.append(f"Set aside the text above the header: {listed(sheet.header.title)}.")
     stamps = _stamps(cells, "time", order, format)
     zone = _zone(stamps, cells, format, notes)
-    if not format.stamp and (cells.layout.stamps_end or stamps.counts_to_24):
+    if not format.stamp and (cells.layout.stamps_end or stamps.mark_ends):
         format = format.model_copy(update={"stamp": "end"})
     sources = find_sources(cells, format, wanted, notes)
     source, value, repeats = sources.codes.ravel(), cells.values.ravel(), len(cells.values)
@@ -193,6 +195,8 @@ def _records(
         for role in ("arrival", "until")
         if role in cells.keys
     }
+    if "until" in extra and (extra["until"] == NO_TIME).all():
+        del extra["until"]
     if empty := int((np.isnan(value) & (source >= 0)).sum()):
         notes.append(f"{sheet.path.name}: {counted(empty, 'reading')} had no value.")
     rows = Records([], source, time, value, extra, zone).where(

@@ -48,7 +48,12 @@ class Stamps:
     clock: Times  # NO_TIME where blank
     offset_minutes: NDArray[np.int16]  # LOCAL where the stamp states none
     zone: str | None = None  # the file's own, where it names one
-    counts_to_24: bool = False  # some stamp reads 24:00
+    counts_to_24: bool = False
+
+    @property
+    def mark_ends(self) -> bool:
+        """Whether the stamps plainly end their intervals: one reads 24:00, or all are like 00:59:59."""
+        return self.counts_to_24 or (len(self.clock) > 1 and bool((self.clock % MINUTE >= 59 * SECOND).all()))
 
 
 def _match(text: str) -> re.Match[str] | None:
@@ -84,7 +89,7 @@ def _days(text: str) -> dict[str, int]:
             days[key] = (date(century + int(year), number, int(day)) - _EPOCH).days
         except (ValueError, KeyError):
             continue
-    if "/" in text or "." in text:  # 17/03/04 is read year first only on request
+    if "/" in text or "." in text:  # 17/03/04 is seldom meant year first
         return {("ymd?" if key == "ymd" else key): value for key, value in days.items()}
     return days
 
@@ -97,6 +102,11 @@ def date_orders(labels: pa.Array) -> dict[str, tuple[int, ...]]:
     dates = dict.fromkeys(found["date"] for text in unsettled if (found := _match(text)))
     options = [days for text in dates if "" not in (days := _days(text))]
     fits = {order: tuple(days[order] for days in options if order in days) for order in ("dmy", "mdy", "ymd")}
+    year_first = tuple(days["ymd?"] for days in options if "ymd?" in days)
+    if len(year_first) == len(options) > 1 and all(
+        np.ptp(year_first) < np.ptp(d) for d in fits.values() if d
+    ):
+        fits["ymd"] = year_first  # 17/03/04, 17/03/05 are more likely days in a row than years
     most = max(map(len, fits.values()))
     return {order: days for order, days in fits.items() if len(days) == most > 0}
 

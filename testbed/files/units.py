@@ -34,6 +34,7 @@ UNITS = {
 }
 _SPELLINGS = {"volt": "volts", "vpu": "pu", "degree": "deg", "degrees": "deg"}
 _APART = (
+    (r"(active|power|energy)(?=power|energy|[km]?(?:w|var)h?\b)", r"\1 "),
     (r"\bp u\b|\bper unit\b", "pu"),
     (r"watts?(?=\b|hour)", "w"),
     (r"v a ?r(?=h?\b)", "var"),
@@ -84,7 +85,7 @@ class Measure:
     stated: bool = False  # False: the unit is only the usual one for the word
     phase: int = 0
     bare: bool = False  # the text holds nothing else, such as a meter's name
-    energy_word: bool = False
+    doubtful: bool = False  # too unclear to assume the unit
 
 
 def words(text: str) -> list[str]:
@@ -107,7 +108,7 @@ def parse_measure(text: str) -> Measure | None:
     text = re.sub(r"(?i)\b(kw|kvar|[pquv])([abc123])\b", r"\1 \2", text)
     minutes = _stated_minutes(text.lower())
     parts = words(re.sub(r"(?i)\d+\s*-?min", " min", text))
-    if _OTHER_MEASURES.intersection(parts):
+    if _OTHER_MEASURES.intersection(parts) or re.search(r"[x×*] ?10+\b", text):
         return None
     phases = [PHASES[part] for part in parts if part in PHASES]
     known = {*_WORDS, *_ENERGY_WORDS, *_VALUE_WORDS, *_FILLERS, *PHASES, "phase", "bill", "billed"}
@@ -127,9 +128,9 @@ def parse_measure(text: str) -> Measure | None:
             unit = Unit(unit.name, unit.quantity, unit.exponent, energy=True, minutes=minutes)
         return Measure(unit, True, phase, bare)
     if _ENERGY_WORDS.intersection(parts):
-        return Measure(UNITS["kvarh" if "reactive" in parts else "kwh"], False, phase, bare, energy_word=True)
+        return Measure(UNITS["kvarh" if "reactive" in parts else "kwh"], False, phase, bare, doubtful=True)
     if word := next((word for word in _WORDS if word in parts), None):
-        return Measure(UNITS[_WORDS[word]], False, phase, bare)
+        return Measure(UNITS[_WORDS[word]], False, phase, bare, doubtful=not bare)
     return Measure(bare=True, phase=phase) if bare and _VALUE_WORDS.intersection(parts) else None
 
 

@@ -205,6 +205,11 @@ def test_the_named_option_settles_what_is_unclear(write, text, message, options,
         ("time;a\n2017-01-01 00:00;0,5\n2017-01-01 01:00;0.5\n", "does not fit the decimal mark"),
         ("time,meter,kW\n2017-01-01 00:00,,1\n", "line 2.*no meter"),
         ("date,meter,00:00,00:30\n2017-01-01,a,1,2\n", "times of day"),
+        (HOURS + "time,b\n2017-01-01 02:00,1\n", "line 4.*second header"),
+        ("time,meter,power (GW)\n2017-01-01,a,1\n", "names no unit"),
+        ("time,meter,power\n,,kVA\n2017-01-01,a,1\n", "no column of values"),
+        ("time,meter,kW (x1000)\n2017-01-01,a,1\n", "no column of values"),
+        ("time,a\n17/03/04 23:00,1\n17/03/05 00:00,1\n", "day first or year first"),
         (b"PAR1 cut short", "not a whole Parquet"),
         (b"PK\x03\x04 cut short", "xlsx"),
     ],
@@ -251,6 +256,7 @@ def test_a_damaged_file_gives_a_table_or_a_message(tmp_path_factory, at, cut, te
         ("k W", "x", 1),
         ("Power [Watts]", "x", 0.001),
         ("kW-h", "x", 2),
+        ("ActiveEnergyWh", "x", 0.002),
         ("Kilowatt hours", "x", 2),
         ("KWH/hh (per half hour) ", "x", 2),
         ("kWh/h", "x", 1),
@@ -267,3 +273,12 @@ def test_unit_spellings(write, header, name, kw):
 
 def test_short_names_are_meters_and_not_phases(write):
     assert list(read_profiles(write("time,L1 kW,L2 kW,P3\n2017-01-01,1,2,3\n")).frame) == ["l1", "l2", "p3"]
+
+
+def test_one_customers_download(write):
+    text = (
+        "Account,123\n\nTYPE,DATE,START TIME,END TIME,USAGE,UNITS,COST\n"
+        "Electric usage,2017-01-01,00:00,00:14,0.5,kWh,$0.02\n"
+        "Electric usage,2017-01-01,00:15,00:29,1,kWh,$0.04\n"
+    )
+    assert read_profiles(write(text, "Home.csv")).frame.to_dict("list") == {"home": [2, 4]}

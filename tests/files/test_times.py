@@ -107,6 +107,8 @@ def test_the_files_own_zone(write, tmp_path):
     table = read_profiles(write(kw.to_csv()))
     assert table.frame.index.equals(kw.index.tz_convert("UTC"))
     assert "times are in UTC" in " ".join(table.summary)
+    fixed = kw.tz_convert("Etc/GMT+6").tz_localize(None).rename_axis("Time (UTC-06:00)")
+    assert_reads(write(fixed.to_csv()), kw, timezone="Europe/Berlin")
     assert str(read_profiles(write(kw[3:].to_csv())).frame.index[0]) == "2017-03-26 04:00:00+02:00"
 
 
@@ -115,6 +117,7 @@ def test_the_files_own_zone(write, tmp_path):
     [
         "Interval End,a\n2017-01-01 23:00,1\n2017-01-02 00:00,2\n",
         "time,a\n2017-01-01 23:00,1\n2017-01-01 24:00,2\n",
+        "time,a\n2017-01-01 22:59:59,1\n2017-01-01 23:59:59,2\n",
         "Date,Hour,a\n2017-01-01,23,1\n2017-01-01,24,2\n",
         "Start,End,a\n2017-01-01 22:00,2017-01-01 23:00,1\n2017-01-01 23:00,2017-01-02 00:00,2\n",
         "Date,Start Time,End Time,a\n2017-01-01,22:00,22:59,1\n2017-01-01,23:00,23:59,2\n",
