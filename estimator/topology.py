@@ -75,6 +75,45 @@ class Topology:
         return count
 
     @cached_property
+    def nodes_at(self) -> dict[str, list[int]]:
+        """Each bus's energised nodes."""
+        nodes: dict[str, list[int]] = {bus: [] for bus in self.bus_of}
+        for node in np.flatnonzero(self.network.energised):
+            nodes[self.bus_of[node]].append(int(node))
+        return nodes
+
+    def service_transformers(self, customer: int) -> list[int]:
+        """The transformers that bring a customer's supply down from the primary; none if it is on it."""
+        bus, base_v = self.customer_bus[customer], self.network.base_v
+        while bus in self.parent and base_v[self.nodes_at[bus]].max(initial=0) <= PRIMARY_V:
+            bus, below = self.parent[bus], bus
+            if base_v[self.nodes_at[bus]].max(initial=0) > PRIMARY_V:
+                return list(self.graph.edges[bus, below]["elements"])
+        return []
+
+    def phase_choices(self, customer: int) -> list[int]:
+        """For a customer fed by one phase: that phase's node, then the others, at the nearest bus with others."""
+        network, service = self.network, self.service_transformers(customer)
+        ends = network.elements[service[0]].nodes[0] if len(service) == 1 else np.empty(0, dtype=int)
+        fed = [node for node in ends if node != GROUND and network.energised[node]]
+        if len(fed) != 1:
+            fed = [
+                n for n in network.customers[customer].ports.ravel() if n != GROUND and network.energised[n]
+            ]
+        if len(fed) != 1:
+            return []
+        bus, phase = self.bus_of[fed[0]], network.phase(fed[0])
+        while len(self.nodes_at[bus]) < 2 and bus in self.parent:
+            bus = self.parent[bus]
+        nodes = [
+            n
+            for n in self.nodes_at[bus]
+            if network.phase(n) <= 3 and np.isclose(network.base_v[n], network.base_v[fed[0]])
+        ]
+        nodes.sort(key=lambda node: network.phase(node) != phase)
+        return nodes if len(nodes) > 1 and network.phase(nodes[0]) == phase else []
+
+    @cached_property
     def hops(self) -> Floats:
         """(customer, customer): how many elements lie between the two."""
         number = {bus: index for index, bus in enumerate(self.graph)}

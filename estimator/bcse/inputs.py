@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from estimator.arrays import Floats
+import numpy as np
+
+from estimator.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,9 @@ class Telemetry:
     std: Floats
     settings: Floats
 
+    def take(self, steps: Ints | slice) -> "Telemetry":
+        return Telemetry(self.value[steps], self.std[steps], self.settings[steps])
+
 
 @dataclass(frozen=True)
 class Loads:
@@ -57,3 +62,18 @@ class Loads:
     std: Floats  # (time, customer, 2) of the customer's own error
     correlation: Floats | None = None  # (time, customer) between its kW and kvar parts
     factors: Floats | None = None  # (time, customer, 2, rank)
+
+    def take(self, steps: Ints | slice) -> "Loads":
+        correlation, factors = (
+            None if part is None else part[steps] for part in (self.correlation, self.factors)
+        )
+        return Loads(self.mean[steps], self.std[steps], correlation, factors)
+
+    @property
+    def rank(self) -> int:
+        return 0 if self.factors is None else int(self.factors.shape[-1])
+
+    @property
+    def total_std(self) -> Floats:
+        """(time, customer, 2): of the shared error and the customer's own together."""
+        return self.std if self.factors is None else np.sqrt(self.std**2 + (self.factors**2).sum(axis=-1))

@@ -8,8 +8,8 @@ import numpy as np
 from estimator.arrays import Floats, Ints
 from estimator.bcse.equations import ONE, ROTATION, Rows
 from estimator.frontal.kernels import answer_queries, factorise, substitute
-from estimator.lanes import LANES, compiled, gather, scatter, step_length
 from estimator.frontal.plan import Plan
+from estimator.lanes import LANES, compiled, gather, scatter, step_length
 
 MAX_ITERATIONS = 40
 MAX_STEP_PU = 0.25

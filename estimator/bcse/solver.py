@@ -11,8 +11,8 @@ from estimator.bcse.inputs import Loads, Sensors, Telemetry
 from estimator.bcse.newton import Scratch, Wiring, gauss_newton
 from estimator.bcse.sweeps import Sweeps, pays
 from estimator.errors import InputError
-from estimator.lanes import vectors
 from estimator.frontal.plan import make_plan
+from estimator.lanes import vectors
 from estimator.topology import Topology
 
 MAX_FRONT = 800
@@ -142,6 +142,21 @@ class BCSE:
         angles = self.sensors.pmu_rad
         residual[:, angles] = (residual[:, angles] + np.pi) % (2 * np.pi) - np.pi
         return residual
+
+    def objective(self, loads: Loads, telemetry: Telemetry, state: State) -> Floats:
+        """(time,): the weighted sum of squared residuals, which is χ² with a degree for each sensor."""
+        total = np.nansum((self.residual(state.voltage_v, telemetry.value) / telemetry.std) ** 2, axis=1)
+        errors = np.nan_to_num(state.power - loads.mean)[..., None]
+        columns = errors if loads.factors is None else np.concatenate([errors, loads.factors], axis=-1)
+        columns = np.nan_to_num(columns / loads.std[..., None])
+        if loads.correlation is not None:
+            rho = loads.correlation[..., None]
+            columns[:, :, 1] = (columns[:, :, 1] - rho * columns[:, :, 0]) / np.sqrt(1 - rho**2)
+        flat = columns.reshape(len(total), -1, columns.shape[-1])
+        gram = flat.transpose(0, 2, 1) @ flat
+        shared = np.linalg.solve(np.eye(gram.shape[1] - 1) + gram[:, 1:, 1:], gram[:, 1:, :1])
+        total += gram[:, 0, 0] - (gram[:, 1:, :1] * shared).sum(axis=(1, 2))
+        return np.where(state.converged, total, np.inf)
 
     def _across(self, voltage_v: Complexes) -> Complexes:
         gauges = self._equations.gauges

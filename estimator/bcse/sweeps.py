@@ -70,7 +70,7 @@ class Sweeps:
     ) -> None:
         """Fill in ``voltage_v``, ``power`` and ``iterations`` at the steps that converge."""
         groups: dict[bytes, list[int]] = {}
-        for step, settings in enumerate(telemetry.settings.astype(float)):
+        for step, settings in enumerate(telemetry.settings.astype(float).round(13)):
             groups.setdefault(settings.tobytes(), []).append(step)
         given = [loads.std.reshape(power.shape), telemetry.value, telemetry.std]
         load_std, value, std = (np.require(array, float, ["C", "W"]) for array in given)

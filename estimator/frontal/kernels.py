@@ -5,8 +5,8 @@ later row of the front, the right side last.
 """
 
 from estimator.arrays import Floats
-from estimator.lanes import compiled, load, splat, store
 from estimator.frontal.plan import Plan
+from estimator.lanes import compiled, load, splat, store
 
 
 @compiled

@@ -1,0 +1,5 @@
+STORED = ()
+
+
+def train(training, robust):
+    raise NotImplementedError

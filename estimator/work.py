@@ -1,0 +1,38 @@
+"""Running long stages: in parallel, with progress, and to the same result on any number of workers."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, parallel_config
+
+Result = TypeVar("Result")
+Progress = Callable[[str, int, int], None]
+"""Called with a stage's name, how much of it is done, and its total."""
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """The progress report of a caller who wants none."""
+
+
+@dataclass(frozen=True)
+class Work:
+    workers: int = 1
+    progress: Progress = silent
+
+    def map(
+        self,
+        stage: str,
+        job: Callable[..., Result],
+        tasks: Iterable[tuple[Any, ...]],
+        total: int,
+        threads: bool = False,
+    ) -> Iterator[Result]:
+        """``job(*task)`` for each task, in order. Use ``threads`` for compiled jobs with large inputs."""
+        self.progress(stage, 0, total)
+        backend = {"backend": "threading"} if threads else {"backend": "loky", "inner_max_num_threads": 1}
+        with parallel_config(**backend):
+            parallel = Parallel(n_jobs=self.workers, return_as="generator", max_nbytes=None)
+        for done, result in enumerate(parallel(delayed(job)(*task) for task in tasks), start=1):
+            self.progress(stage, done, total)
+            yield result

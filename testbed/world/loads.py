@@ -1,0 +1,77 @@
+"""What every customer draws at every step: synthetic, or from the user's profiles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from estimator.arrays import Bools, Floats, Ints
+from estimator.calendar import Calendar
+from estimator.network import Network
+from estimator.preprocessing import mean_of
+from estimator.profile import by_month_and_slot
+from feeders.synthetic import synthetic_kvar, synthetic_kw
+from testbed.scenario import Experiment
+from testbed.world.draws import stream
+
+
+@dataclass(frozen=True)
+class Demand:
+    kw: Floats  # (time, customer)
+    kvar: Floats
+    filled: Bools  # the profile had a gap here, so the value is made up and the meter is silent
+
+
+def make_demand(experiment: Experiment) -> Demand:
+    network, time, scenario = experiment.feeder.network, experiment.time, experiment.scenario
+    customers, profiles = network.customers, experiment.profiles
+    column, shift = _sources(network, profiles.get("kw"), scenario.loads.assign, scenario.seed)
+    given = column >= 0
+    kw = np.empty((len(time), len(customers)))
+    kw[:, ~given] = synthetic_kw([customers[k] for k in np.flatnonzero(~given)], time, scenario.seed)
+    filled = np.zeros(kw.shape, dtype=bool)
+
+    def read(quantity: str) -> Floats:
+        table = profiles[quantity].reindex(index=time, columns=profiles["kw"].columns).to_numpy()
+        week = round(7 * 24 / experiment.step_h)
+        values = np.column_stack(
+            [np.roll(table[:, column[k]], shift[k] * week) for k in np.flatnonzero(given)]
+        )
+        filled[:, given] |= np.isnan(values)
+        return _fill(values, time, ~experiment.test)
+
+    if given.any():
+        kw[:, given] = read("kw")
+    kvar = np.array(synthetic_kvar(customers, time, kw, scenario.seed))
+    if "kvar" in profiles:
+        kvar[:, given] = read("kvar")
+    scale = np.array([scenario.loads.scale if customer.kind == "load" else 1.0 for customer in customers])
+    return Demand(kw * scale, kvar * scale, filled)
+
+
+def _sources(network: Network, profiles: pd.DataFrame | None, assign: str, seed: int) -> tuple[Ints, Ints]:
+    """Each customer's column, or -1 for synthetic; and the weeks by which to turn it round in time.
+
+    A profile that is dealt out again is moved by whole weeks. Else a live twin would give it away.
+    """
+    column, shift = np.full(len(network.customers), -1), np.zeros(len(network.customers), dtype=np.int64)
+    if profiles is None:
+        return column, shift
+    if assign == "names":
+        return np.asarray(profiles.columns.get_indexer(network.customer_names)), shift
+    rng = stream(seed, "assignment")
+    loads = rng.permutation([k for k, customer in enumerate(network.customers) if customer.kind == "load"])
+    usable = rng.permutation(np.flatnonzero(profiles.notna().any()))
+    turn, place = np.divmod(np.arange(len(loads)), len(usable))
+    column[loads], shift[loads] = usable[place], (turn + 1) // 2 * (-1) ** turn
+    return column, shift
+
+
+def _fill(values: Floats, time: pd.DatetimeIndex, train: Bools) -> Floats:
+    """A gap takes the customer's usual load at that hour and time of year, in the training period."""
+    if not np.isnan(values).any():
+        return values
+    calendar = Calendar.of(time)
+    usual = by_month_and_slot(values[train], Calendar.of(time[train]), 1.0)[calendar.month, calendar.slot]
+    usual = np.where(np.isnan(values[train]).all(axis=0), mean_of(usual, axis=1)[:, None], usual)
+    return np.where(np.isnan(values), usual, values)

@@ -1,0 +1,105 @@
+"""From an experiment to what the estimator is given, and what is kept back to score it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from estimator.arrays import Bools, Floats, Ints
+from estimator.calendar import HOUR_NS, instants
+from estimator.network import Network
+from estimator.readings import Arrivals, Readings
+from estimator.site import Metering
+from estimator.work import Progress
+from testbed.channels import Channels, flow_conductors
+from testbed.scenario import Experiment
+from testbed.world.faults import inject
+from testbed.world.meters import make_metering, measure
+from testbed.world.truth import Truth, make_truth
+from testbed.world.wrong_model import known_network
+
+FAULT_COLUMNS = ["time", "element", "phase", "quantity", "kind", "clean", "value"]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    network: Network  # as the estimator has it
+    metering: Metering
+    history: Readings
+    live: Readings
+    truth: Truth  # this and the rest are for scoring alone
+    faults: pd.DataFrame
+    unseen_kw: Floats  # (test step, customer) what every meter would have read
+
+
+def simulate(experiment: Experiment, progress: Progress) -> Simulation:
+    truth, true, test = make_truth(experiment, progress), experiment.feeder.network, experiment.test
+    network, wrong = known_network(experiment)
+    metering = make_metering(experiment, network)
+    others, hidden = metering.others, ~metering.live
+    everything = measure(experiment, truth)
+    unseen_kw = everything.kw[test]
+    silent = hidden & (test[:, None] | (others == "bills"))
+    readings = everything.without(silent & (others != "late"), silent & (others != "voltage"))
+    del everything
+    log = []
+    if experiment.scenario.faults:
+        channels = Channels(true, flow_conductors(true, list(experiment.flow_meters)))
+        matrix = channels.matrix(readings)
+        log = inject(experiment, channels, matrix)
+        readings = channels.readings(experiment.time, matrix)
+    controlled = {network.elements[control.element].name for control in network.controls}
+    kept = [true.elements[control.element].name in controlled for control in true.controls]
+    readings = replace(
+        readings, settings=np.ascontiguousarray(readings.settings[:, np.array(kept, dtype=bool)])
+    )
+
+    history, live = readings.take(~test), readings.take(test)
+    if others == "late":
+        late = _late(experiment, live, hidden)
+        live = replace(live.without(hidden, hidden), late=late)
+    elif others == "bills":
+        past, coming = _bills(experiment, truth.demand.kw, np.flatnonzero(hidden))
+        history, live = replace(history, bills=past), replace(live, bills=coming)
+    none = pd.DataFrame({"time": experiment.time[:0]})
+    faults = pd.concat([none, *log, *wrong], ignore_index=True).reindex(columns=FAULT_COLUMNS)
+    faults = faults.astype(dict.fromkeys(["element", "quantity", "kind"], "str") | {"phase": "int8"})
+    return Simulation(network, metering, history, live, truth, faults, unseen_kw)
+
+
+def _late(experiment: Experiment, live: Readings, hidden: Bools) -> Arrivals:
+    meters, time_ns = experiment.scenario.meters, instants(live.time)
+    batch_ns = meters.batch_hours * HOUR_NS if meters.batch_hours > 1 else 1
+    due_ns = -(-(time_ns + round(meters.delay_hours * HOUR_NS)) // batch_ns) * batch_ns
+    arrives = np.searchsorted(time_ns, due_ns)
+    step, customer = np.nonzero(hidden & ~np.isnan(live.kw) & (arrives < len(live))[:, None])
+    end_ns = time_ns[step] + round(experiment.step_h * HOUR_NS)
+    return Arrivals(arrives[step], customer, time_ns[step], end_ns, live.kw[step, customer])
+
+
+def _bills(experiment: Experiment, kw: Floats, customers: Ints) -> tuple[Arrivals, Arrivals]:
+    """The history's bills, which cover training steps alone; and each test month's, once it has ended."""
+    time, test, step_ns = experiment.time, experiment.test, round(experiment.step_h * HOUR_NS)
+    time_ns, month = instants(time), np.asarray(time.year * 12 + time.month)
+
+    def runs(label: Ints) -> list[tuple[int, int]]:
+        edges = [0, *(np.flatnonzero(np.diff(label)) + 1), len(label)]
+        return list(zip(edges[:-1], edges[1:], strict=False))
+
+    def bills(spans: list[tuple[int, int]], steps: Ints) -> Arrivals:
+        first, stop = np.array(spans, dtype=int).reshape(-1, 2).T
+        start_ns, end_ns = time_ns[first], time_ns[stop - 1] + step_ns
+        kwh = np.array([kw[a:b, customers].sum(axis=0) * experiment.step_h for a, b in spans]).ravel()
+        steps, start_ns, end_ns = (np.repeat(column, len(customers)) for column in (steps, start_ns, end_ns))
+        return Arrivals(
+            steps,
+            np.tile(customers, len(spans)),
+            start_ns,
+            end_ns,
+            kwh.round(3) / ((end_ns - start_ns) / HOUR_NS),
+        )
+
+    past = [span for span in runs(2 * month + test) if not test[span[0]]]
+    coming = [(a, b) for a, b in runs(month) if test[a:b].any() and test[b:].any()]
+    arrives = np.array([test[:stop].sum() for _, stop in coming], dtype=np.int64)
+    return bills(past, np.zeros(len(past), dtype=np.int64)), bills(coming, arrives)

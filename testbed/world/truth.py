@@ -1,0 +1,46 @@
+"""The ground truth: every step solved by OpenDSS, and cached by the content of its inputs."""
+
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from estimator.arrays import Complexes, Floats
+from estimator.calendar import instants
+from estimator.work import Progress
+from feeders.solve import solve_series
+from testbed.cache import cached, code_digest, digest
+from testbed.scenario import Experiment
+from testbed.world.loads import Demand, make_demand
+
+
+@dataclass(frozen=True)
+class Truth:
+    demand: Demand
+    voltage_v: Complexes  # (time, node), mapped from the cache
+    settings: Floats  # (time, control)
+    current_a: Complexes  # (test step, branch)
+    was_cached: bool
+
+
+def make_truth(experiment: Experiment, progress: Progress) -> Truth:
+    feeder, time, demand = experiment.feeder, experiment.time, make_demand(experiment)
+
+    def solve(folder: Path) -> None:
+        done = count(1)
+
+        def report(_: int) -> None:
+            progress("solving the truth", next(done), len(time))
+
+        solution = solve_series(feeder, time, demand.kw, demand.kvar, experiment.test, report)
+        for name, values in vars(solution).items():
+            np.save(folder / f"{name}.npy", values)
+
+    def read(folder: Path) -> tuple[Complexes, Floats, Complexes]:
+        voltage_v = np.load(folder / "voltage_v.npy", mmap_mode="r")
+        return voltage_v, np.load(folder / "settings.npy"), np.load(folder / "current_a.npy")
+
+    inputs = (feeder.digest, instants(time), str(time.tz), experiment.test, demand.kw, demand.kvar)
+    solution, was_cached = cached(f"truth-{digest(code_digest(), *inputs)}", solve, read)
+    return Truth(demand, *solution, was_cached)
