@@ -69,10 +69,10 @@ class Runner:
 
         trained, train_s = (trained, 0.0) if trained else self._train(method, progress)
         if defended not in self._admitted:
-            with self._timed("checking readings"):
+            with self._timed("checking readings" if defended else "taking readings unchecked"):
                 intake = Intake(self.site, trained.usual_settings, trained.guard if defended else None)
                 self._admitted[defended] = intake.admit(self.simulation.live, self.work.progress)
-        admitted = self._admitted[defended]
+        admitted = self.admitted(defended)
         if method.name == methods.LEAK:
             admitted = replace(
                 admitted, readings=replace(admitted.readings, leaked_kw=self.simulation.unseen_kw)
@@ -82,6 +82,10 @@ class Runner:
         metrics = score(self.reference, estimates) | self._detection_scores(defended)
         metrics |= {"train_seconds": train_s, "estimate_seconds": self.seconds[f"{title}: estimating"]}
         return Outcome(method, trained, estimates, defended, metrics)
+
+    def admitted(self, defended: bool) -> Admitted:
+        """The live readings as the methods got them. Run such a method first."""
+        return self._admitted[defended]
 
     def tables(self, outcome: Outcome) -> Tables:
         found = estimate_tables(self.site.network, self.simulation.live.time, outcome.estimates)
