@@ -24,7 +24,7 @@ class Problems:
     def add(self, keys: Keys, text: str) -> None:
         line = self.document.line(keys)
         place = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
-        where = f"{self.document.path}, line {line}" if self.document.lines else str(self.document.path)
+        where = self.document.where(keys)
         self.found[f"{where}: {place}{': ' if place else ''}{text}"] = line
 
     @contextmanager

@@ -41,6 +41,10 @@ class Document:
         paths = (tuple(keys[:depth]) for depth in range(len(keys), -1, -1))
         return next((self.lines[path] for path in paths if path in self.lines), 1)
 
+    def where(self, keys: Sequence[str | int]) -> str:
+        """The file and line of ``keys``, for a message."""
+        return f"{self.path}, line {self.line(keys)}" if self.lines else str(self.path)
+
 
 def load_yaml(path: str | Path) -> Document:
     """Read a YAML 1.2 mapping."""
