@@ -28,6 +28,9 @@ class Calendar:
         month = clock.astype("datetime64[M]").astype(np.int64) % 12
         return cls(minutes / 1440, minutes % 1440 / 60, (minutes // 1440 + 3) % 7, month)
 
+    def take(self, rows: Ints) -> "Calendar":
+        return Calendar(self.day[rows], self.hour[rows], self.weekday[rows], self.month[rows])
+
     @property
     def weekend(self) -> Bools:
         return self.weekday >= 5

@@ -14,13 +14,14 @@ from estimator.defence.guard import Guard
 from estimator.errors import InputError
 from estimator.methods import allocation, ann, joint, linear, mle, seasonal
 from estimator.network import Control, Customer, Element, Network
+from estimator.profile import Profile
 from estimator.site import Accuracy, Metering
 from estimator.training import Trained
 
 VERSION = 1
 
 _STORED = (
-    *(Trained, Network, Element, Control, Customer, Metering, Accuracy, Guard),
+    *(Trained, Network, Element, Control, Customer, Metering, Accuracy, Guard, Profile),
     *(
         seasonal.Seasonal,
         seasonal.Options,

@@ -73,7 +73,7 @@ class Tracker:
         loads, voltages, currents = predictor.stretch
         return Estimates(
             pseudo_kw=own.loads.mean[..., 0],
-            pseudo_kw_std=own.loads.total_std[..., 0],
+            pseudo_kw_std=own.trace.get("kw_std", own.loads.total_std[..., 0]),
             power=state.power,
             power_std=state.spread.power_std * np.where(np.isnan(readings.power), loads, 1.0),
             voltage_v=state.voltage_v,

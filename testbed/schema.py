@@ -218,7 +218,7 @@ class Method(Section):
         description="RVMs: one for each season, one on all the history, or one season's alone.",
     )
     game: Literal["regret", "fixed-share", "off"] = Field(
-        default="regret", description="RVMs: how the weights learn online."
+        default="fixed-share", description="RVMs: how the weights learn online; the paper's rule is regret."
     )
     weights: Literal["offline", "uniform"] = Field(
         default="offline", description="RVMs: the weights that the game starts from."

@@ -100,6 +100,7 @@ class Monitor:
         misfit = (
             (evidence.innovation[:, gauges, None] - offsets) / evidence.innovation_std[:, gauges, None]
         ) ** 2
+        misfit[np.isnan(readings.kw[:, self.site.gauged])] = np.nan  # an unknown load would explain any voltage
         found = [
             self._step(*values, memory)
             for values in zip(kw, guess, samples, np.nan_to_num(misfit), strict=True)

@@ -55,7 +55,10 @@ class Predictor:
         """Take in the late readings and bills that arrive with a step. Only a sequential method is asked."""
 
     def predict(self, site: Site, readings: Readings, memory: Memory) -> Pseudo:
-        """Pseudo-measurements for every customer. Each row is a case of its own."""
+        """Pseudo-measurements for every customer. Each row is a case of its own.
+
+        A sequential method gets one step: first with every reading, then with each fold of meters hidden.
+        """
         raise NotImplementedError
 
     def learn(self, site: Site, readings: Readings, memory: Memory, used: Pseudo, own: Pseudo) -> None:

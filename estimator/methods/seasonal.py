@@ -27,7 +27,7 @@ BATCH = 512
 class Options:
     robust: bool = False
     experts: Literal["seasonal", "single", "winter", "spring", "summer", "autumn"] = "seasonal"
-    game: Literal["regret", "fixed-share", "off"] = "regret"
+    game: Literal["regret", "fixed-share", "off"] = "fixed-share"
     weights: Literal["offline", "uniform"] = "offline"
     variance: Literal["correlated", "independent"] = "correlated"
     cycles: int = 3
@@ -39,6 +39,7 @@ class Seasonal(Predictor):
     options: Options
     inputs: Inputs
     span: MinMax  # of each customer's kW
+    usual_move_kw: Floats  # (customer,) of the DLE from the open loop's value
     reactive: Reactive
     names: tuple[str, ...]  # of the experts
     loops: tuple[Experts, ...]  # those of the open loop, then those that also read the DLE
@@ -66,11 +67,11 @@ class Seasonal(Predictor):
                 if moving.any():
                     # Only BCSE's corrections go round the loop. A model that is fed its own output drifts.
                     feedback = (
-                        feedback + site.dle(readings, self.reactive.loads(kw, variance + lost))[..., 0] - kw
+                        feedback + site.dle(readings, self.reactive.loads(kw, open_variance + lost))[..., 0] - kw
                     )
                     if self.leak and readings.leaked_kw is not None:
                         feedback = np.where(np.isnan(readings.leaked_kw), feedback, readings.leaked_kw)
-                    wider = np.concatenate([inputs, _feedback_inputs(feedback, open_kw, self.span)], axis=-1)
+                    wider = np.concatenate([inputs, _feedback_inputs(feedback, open_kw, self.span, self.usual_move_kw)], axis=-1)
                     new, new_variance, new_advice, weights = self._consult(
                         1, wider, feedback, calendar.month, memory
                     )
@@ -82,7 +83,9 @@ class Seasonal(Predictor):
                 cycles.append(kw)
             all_advice.append(advice)
         trace = {"cycle_kw": np.stack(cycles, -1), "advice": np.stack(all_advice, 2), "weights": weights}
-        return Pseudo(self.reactive.loads(kw, variance + lost), trace)
+        # The closed loop is surer only because of the flow meters, which BCSE is about to count itself.
+        weighed = variance if self.leak or self.options.variance == "independent" else open_variance
+        return Pseudo(self.reactive.loads(kw, weighed + lost), trace | {"kw_std": np.sqrt(variance + lost)})
 
     def learn(self, site: Site, readings: Readings, memory: Memory, used: Pseudo, own: Pseudo) -> None:
         """Stage VIII. The DLE of a customer with a live reading is that reading."""
@@ -139,12 +142,14 @@ def train(training: Training, options: Options, closed: bool, leak: bool = False
     loops = [train_experts("training RVMs", training, open_inputs, regions, template)]
     nearby = np.abs([correlation(scaled[:, column], kw) for column in inputs.chosen.T[:4]]).max(axis=0)
     correlations = {"neighbour's voltage": nearby}
+    usual_move_kw = span.width
     if closed:
         open_kw, feedback = _offline_feedback(training, inputs, loops[0], regions, span)
         if leak:
             feedback = np.where(np.isnan(history.kw), feedback, history.kw)
         correlations["feedback (DLE)"] = correlation(feedback, kw)
-        signals = _feedback_inputs(feedback, open_kw, span)
+        usual_move_kw = np.std(feedback - open_kw, axis=0) + 1e-6 * span.width
+        signals = _feedback_inputs(feedback, open_kw, span, usual_move_kw)
 
         def closed_inputs(customer: int) -> Floats:
             return np.hstack([open_inputs(customer), signals[:, customer]])
@@ -152,12 +157,12 @@ def train(training: Training, options: Options, closed: bool, leak: bool = False
         # These RVMs learn what the DLE gets wrong, so pruning every kernel leaves the DLE, not a constant.
         errors = replace(training, kw=kw - feedback)
         loops.append(train_experts("training RVMs on the feedback", errors, closed_inputs, regions, template))
-    return Seasonal(options, inputs, span, training.reactive, names, tuple(loops), correlations, leak)
+    return Seasonal(options, inputs, span, usual_move_kw, training.reactive, names, tuple(loops), correlations, leak)
 
 
-def _feedback_inputs(feedback: Floats, open_kw: Floats, span: MinMax) -> Floats:
+def _feedback_inputs(feedback: Floats, open_kw: Floats, span: MinMax, usual_move_kw: Floats) -> Floats:
     """(row, customer, 2): the DLE, and how far BCSE moved it from the open loop's value."""
-    return np.stack([span.scale(feedback), np.clip(3 * (feedback - open_kw) / span.width, -1, 1)], axis=-1)
+    return np.stack([span.scale(feedback), np.clip((feedback - open_kw) / usual_move_kw, -4, 4) / 2], axis=-1)
 
 
 def _regions(season: Ints, choice: str) -> tuple[tuple[str, ...], Bools]:

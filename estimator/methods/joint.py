@@ -1,5 +1,0 @@
-STORED = ()
-
-
-def train(training, robust):
-    raise NotImplementedError

@@ -1,0 +1,104 @@
+"""The trained joint model, from one step's readings to correlated pseudo-measurements."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from estimator.arrays import Floats
+from estimator.bcse import Loads
+from estimator.calendar import Calendar, instants
+from estimator.methods.base import Memory, Predictor, Pseudo, Reactive
+from estimator.methods.joint.carry import Carry
+from estimator.methods.joint.features import Features
+from estimator.methods.joint.regression import Regression
+from estimator.methods.joint.trees import Trees
+from estimator.preprocessing import MinMax
+from estimator.profile import Profile
+from estimator.readings import Readings
+from estimator.site import Site
+
+
+@dataclass(frozen=True)
+class Joint(Predictor):
+    profile: Profile
+    features: Features
+    regression: Regression
+    traits: Floats  # (trait, customer): low and high kW, the errors' deviation, and what else the trees read
+    trees: Trees
+    span: MinMax
+    relative_variance: Floats  # (month, slot, customer) of the error before the flows, per kW of ``size``
+    loadings: Floats  # (customer, rank) of those errors, in deviations
+    carry: Carry
+    reactive: Reactive
+    factors: Floats  # that calibrate the final deviations
+
+    sequential: ClassVar[bool] = True
+
+    @property
+    def stretch(self) -> Floats:
+        return self.factors
+
+    def start(self) -> Memory:
+        return self.carry.start()
+
+    def receive(self, readings: Readings, memory: Memory) -> None:
+        self.carry.receive(readings, memory)
+
+    def predict(self, site: Site, readings: Readings, memory: Memory) -> Pseudo:
+        calendar, live = readings.calendar, site.metering.live
+        read = np.where(live, readings.kw, np.nan)
+        bridged = np.where(np.isnan(read), self.profile.predict(read, calendar)[0], read)
+        linear = self.regression.predict(self.features.columns(calendar, bridged), calendar, readings.flow)
+        kw, variance = self.refine(linear, calendar)
+        base = np.stack([kw, np.sqrt(variance)], axis=-1)
+        # Only the first row carries the past: the others stand for a customer whose meter is not there at all.
+        error, left = self.carry.expect(int(instants(readings.time)[0]), memory)
+        kw[0], variance[0] = self.span.clip(kw[0] + error * base[0, :, 1]), variance[0] * left
+        silent = np.isnan(read[:, live]).mean(axis=1, keepdims=True) if live.any() else np.zeros((len(kw), 1))
+        return Pseudo(self.loads(kw, variance, silent), {"base": base})
+
+    def learn(self, site: Site, readings: Readings, memory: Memory, used: Pseudo, own: Pseudo) -> None:
+        inferred = None
+        if site.metering.others == "voltage" and site.metering.secondaries:  # else BCSE says little of one load
+            loads, telemetry = site.loads(readings, used.loads), site.telemetry(readings)
+            state = site.bcse(loads.rank).estimate(loads, telemetry, spread=True, tolerance_pu=1e-4)
+            if state.spread and state.converged[0]:
+                inferred = np.stack([state.power[0, :, 0], state.spread.power_std[0, :, 0]])
+        now_ns = int(instants(readings.time)[0])
+        self.carry.remember(now_ns, memory, own.trace["base"][0].T, readings.kw[0], inferred)
+
+    def refine(self, linear: Floats, calendar: Calendar) -> tuple[Floats, Floats]:
+        """From the regressions' four answers to each load's kW, and its variance before the flows are counted."""
+        inputs = tree_inputs(linear, calendar, self.profile, self.traits)
+        kw = self.span.clip(blend(linear) + self.traits[2] * self.trees.predict(inputs))
+        return kw, self.relative_variance[calendar.month, calendar.slot] * size(linear, self.features) + 1e-12
+
+    def loads(self, kw: Floats, variance: Floats, silent: Floats) -> Loads:
+        """Low rank plus diagonal. The shared part grows with the share of the live meters that are ``silent``."""
+        own = np.maximum(1 - (self.loadings**2).sum(axis=1), 0.1)
+        shared = np.sqrt(variance * (1 + silent))[..., None] * self.loadings
+        return self.reactive.correlated(kw, variance * own, shared)
+
+
+def blend(linear: Floats) -> Floats:
+    return (linear[:, 2] + linear[:, 3]) / 2
+
+
+def size(linear: Floats, features: Features) -> Floats:
+    """A load's variance grows in proportion to this."""
+    return np.abs(linear[:, 0]) + 0.3 * (np.abs(features.level) + features.scale)
+
+
+def tree_inputs(linear: Floats, calendar: Calendar, profile: Profile, traits: Floats) -> Floats:
+    """(row, customer, input), in units of each customer's usual error."""
+    low, high, unit, *others = traits
+    kw, cell = blend(linear), (calendar.month, calendar.slot)
+    moved = (linear[:, 2] - linear[:, 0]) / unit
+    unusual = (kw - profile.mean[cell]) / unit
+    gaps = [(kw - low) / unit, (kw - high) / unit, (linear[:, 3] - linear[:, 2]) / unit, profile.std[cell] / unit]
+    shared = [calendar.hour[:, None], calendar.weekday[:, None], unusual.mean(axis=1, keepdims=True), moved.mean(axis=1, keepdims=True)]
+    inputs = np.empty((*kw.shape, 2 + len(gaps) + len(shared) + len(others)))
+    for index, column in enumerate([moved, unusual, *gaps, *shared, *others]):
+        inputs[..., index] = column
+    return inputs

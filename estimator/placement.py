@@ -1,0 +1,228 @@
+"""Where the next meters go: a greedy choice in a linear-Gaussian model of the feeder.
+
+The loads' errors and the source's voltage are linear in a standard normal vector z, and near the mean
+operating point so is every current and reading. Each is held as its row of coefficients on z, a reading's
+in units of its own noise. A variance is then a row's sum of squares, and a meter shrinks z along its rows.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from estimator.arrays import Complexes, Floats, Ints
+from estimator.bcse import Loads
+from estimator.calendar import Calendar
+from estimator.defence.guard import Guard
+from estimator.network import GROUND
+from estimator.site import EXACT, Site
+
+SOURCE_STD = 0.01
+"""Of the source's voltage before the PMU is read, as a share of it."""
+
+COLUMNS = 256
+"""Of z, solved at once: this bounds the memory."""
+
+Conductors = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class Pick:
+    candidate: int
+    current_std_a: Floats  # (primary branch,) of the phasor, with this meter and those picked before
+
+
+def typical_loads(guard: Guard, calendar: Calendar) -> Loads:
+    """One step that stands for a history: the loads' mean, and the covariance of their profile's errors."""
+    profile = guard.profile
+    share = np.bincount(48 * calendar.month + calendar.slot, minlength=576).reshape(12, 48) / len(
+        calendar.day
+    )
+    kw, variance = np.tensordot(share, profile.mean, 2), np.tensordot(share, profile.std**2, 2)
+    factors = np.sqrt(variance)[:, None] * profile.loadings
+    return guard.reactive.correlated(kw[None], (variance * profile.own)[None], factors[None])
+
+
+class Linearised:
+    """A site's voltages near the operating point of one step's ``loads``, as a function of z."""
+
+    def __init__(self, site: Site, loads: Loads, settings: Floats) -> None:
+        self.site, network = site, site.network
+        self.power, self._root = loads.mean[0], _square_root(loads)
+        counts = np.array([len(customer.ports) for customer in network.customers])
+        ports = _across(np.vstack([customer.ports for customer in network.customers]), len(network.nodes))
+        owner = np.repeat(np.arange(len(counts)), counts)
+        share = sparse.csr_array((1000 / counts[owner], (np.arange(len(owner)), owner)))
+        port_va, admittance = share @ (self.power @ np.array([1, 1j])), network.admittance(settings)
+        solver, self.voltage_v = splu(admittance), site.topology.typical_v
+        for _ in range(30):
+            drawn = ports.T @ np.conj(port_va / (ports @ self.voltage_v))
+            self.voltage_v = solver.solve(network.source_current(network.emf_v) - drawn)
+
+        # Y dV + Pᵀ conj(dS / U - S dU / U²) = dJ, with U = P V across the ports and J from the source.
+        across = ports @ self.voltage_v
+        mirrored = ports.T @ sparse.diags_array(np.conj(port_va / across**2)) @ ports
+        plus, minus = admittance + mirrored, admittance - mirrored
+        self._jacobian = splu(sparse.block_array([[minus.real, -plus.imag], [minus.imag, plus.real]]).tocsc())
+        by_loads = -ports.T @ sparse.diags_array(1 / across.conj()) @ share
+        emf = SOURCE_STD * np.diag(network.emf_v)
+        by_source = np.column_stack([network.source_current(row) for row in (*emf, *(1j * emf))])
+        self._drive = sparse.hstack(
+            [by_loads @ (self._root[0::2] - 1j * self._root[1::2]), sparse.csr_array(by_source)]
+        ).tocsc()
+
+    def currents(self) -> Floats:
+        """(2 primary branch, z): each current's real part, then its imaginary part."""
+        network = self.site.network
+        primary = [network.branches[k] for k in np.flatnonzero(self.site.topology.primary_branches)]
+        return self._rows(_both_parts(network.current_matrix(primary)))
+
+    def smart_power(self, customers: Ints) -> Floats:
+        """(2 customer, z): each one's readings of kW and kvar."""
+        chosen = self._root[(2 * customers[:, None] + np.arange(2)).ravel()].toarray()
+        rows = np.pad(chosen, ((0, 0), (0, self._drive.shape[1] - chosen.shape[1])))
+        floor = EXACT * np.repeat(self.site.rated_kva[customers], 2)
+        return self._in_noise(rows, self.power[customers].ravel(), floor)
+
+    def smart_voltage(self, customers: Ints) -> Floats:
+        """(customer, z): each one's reading of its voltage."""
+        topology = self.site.topology
+        ports = _across(topology.meter_ports[customers], len(self.voltage_v))
+        noise_v = max(self.site.metering.accuracy.voltage / 3, EXACT) * topology.meter_base_v[customers]
+        along = np.exp(-1j * np.angle(ports @ self.voltage_v)) / noise_v
+        return self._rows(_both_parts(sparse.diags_array(along) @ ports)[0::2])
+
+    def flows(self, conductors: Conductors) -> Floats:
+        """(2 conductor, z): each one's readings of kW and kvar."""
+        network = self.site.network
+        ends = np.array([(network.elements[e].nodes[0, k], GROUND) for e, k in conductors], dtype=int)
+        at, through = _across(ends.reshape(-1, 2), len(self.voltage_v)), network.current_matrix([*conductors])
+        voltage_kv, current_a = at @ self.voltage_v / 1000, through @ self.voltage_v
+        change = _both_parts(sparse.diags_array(current_a.conj() / 1000) @ at)
+        flipped = sparse.diags_array(np.tile([1.0, -1.0], len(conductors)))
+        change += flipped @ _both_parts(sparse.diags_array(voltage_kv.conj()) @ through)
+        mean = (voltage_kv * current_a.conj()).view(float)
+        return self._in_noise(self._rows(change), mean, EXACT * self.site.rated_kva.sum())
+
+    def existing(self) -> Floats:
+        """(reading, z): those of the PMU and of the meters that the site has."""
+        site, nodes = self.site, self.site.network.source_nodes
+        at = _across(np.column_stack([nodes, np.full(len(nodes), GROUND)]), len(self.voltage_v))
+        noise_v = max(site.metering.accuracy.pmu / 3, EXACT) * site.network.base_v[nodes]
+        pmu = self._rows(_both_parts(sparse.diags_array(1 / noise_v) @ at))
+        live = self.smart_power(np.flatnonzero(site.metering.live))
+        return np.vstack([pmu, live, self.smart_voltage(site.gauged), self.flows(site.metering.flows)])
+
+    def _in_noise(self, rows: Floats, mean: Floats, floor: Floats | float) -> Floats:
+        size = np.sqrt(mean**2 + _squares(rows))
+        rows /= np.maximum(size * self.site.metering.accuracy.power / 3, floor)[:, None]
+        return rows
+
+    def _rows(self, outputs: sparse.csr_array) -> Floats:
+        """From coefficients on the voltages' real and imaginary parts, to coefficients on z."""
+        rows = np.empty((outputs.shape[0], self._drive.shape[1]))
+        for start in range(0, rows.shape[1] if len(rows) else 0, COLUMNS):
+            drive: Complexes = self._drive[:, start : start + COLUMNS].toarray()
+            change_v = self._jacobian.solve(np.vstack([drive.real, drive.imag]))
+            rows[:, start : start + COLUMNS] = outputs @ change_v
+        return rows
+
+
+def smart_candidates(model: Linearised, customers: Ints) -> tuple[Floats, list[Ints]]:
+    """The readings that smart meters at these customers would add, and which rows are each one's."""
+    metering, count = model.site.metering, len(customers)
+    new_voltage = metering.secondaries & ~metering.voltage[customers]
+    rows = np.vstack([model.smart_power(customers), model.smart_voltage(customers[new_voltage])])
+    third = 2 * count + np.cumsum(new_voltage) - 1
+    return rows, [np.array([2 * k, 2 * k + 1, third[k]][: 2 + new_voltage[k]]) for k in range(count)]
+
+
+def flow_candidates(model: Linearised, meters: list[Conductors]) -> tuple[Floats, list[Ints]]:
+    """The same for flow meters, each on some conductors."""
+    rows = model.flows(tuple(conductor for meter in meters for conductor in meter))
+    return rows, np.split(np.arange(len(rows)), np.cumsum([2 * len(meter) for meter in meters])[:-1])
+
+
+class Posterior:
+    """The currents' uncertainty given a site's meters, and what each candidate would add."""
+
+    def __init__(self, model: Linearised, readings: Floats, candidates: list[Ints]) -> None:
+        """``readings`` is used as working space."""
+        self._currents, self._readings, self._candidates = model.currents(), readings, candidates
+        self._observe(model.existing())
+        self._cross = self._readings @ self._currents.T
+
+    @property
+    def current_std_a(self) -> Floats:
+        """(primary branch,) of the phasor."""
+        return np.asarray(np.sqrt(_squares(self._currents).reshape(-1, 2).sum(axis=1)))
+
+    def choose(self, count: int) -> Iterator[Pick]:
+        """Add, ``count`` times, the candidate that leaves the least sum of the currents' deviations."""
+        left = list(range(len(self._candidates)))
+        for _ in range(count):
+            variance = self.current_std_a**2
+            best = min(left, key=lambda candidate: self._sum_with(candidate, variance))
+            left.remove(best)
+            readings, currents = self._observe(self._readings[self._candidates[best]])
+            _subtract(self._cross, readings, currents.T)
+            yield Pick(best, self.current_std_a)
+
+    def _sum_with(self, candidate: int, variance: Floats) -> float:
+        own = self._candidates[candidate]
+        rows = self._readings[own]
+        spread, directions = np.linalg.eigh(rows @ rows.T)
+        explained = (directions / np.sqrt(1 + np.maximum(spread, 0))).T @ self._cross[own]
+        fall = np.einsum("rb,rb->b", explained, explained)
+        return float(np.sqrt(np.maximum(variance - fall[0::2] - fall[1::2], 0)).sum())
+
+    def _observe(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Condition on readings, in square-root form so that no variance turns negative.
+
+        The covariance of the candidates' readings with the currents falls by the product of the two results.
+        """
+        _, singular, directions = np.linalg.svd(rows, full_matrices=False)
+        kept, explained = 1 / np.sqrt(1 + singular**2), []
+        for held in (self._readings, self._currents):
+            along = held @ directions.T
+            _subtract(held, along * (1 - kept), directions)
+            explained.append(along * (singular * kept))
+        return explained[0], explained[1]
+
+
+def _square_root(loads: Loads) -> sparse.csr_array:
+    """(2 customer, z): each one's kW, then its kvar, on its own two errors and on the shared factors."""
+    std = loads.std[0]
+    rho = np.zeros(len(std)) if loads.correlation is None else loads.correlation[0]
+    blocks = np.zeros((len(std), 2, 2))
+    blocks[:, 0, 0], blocks[:, 1, 0], blocks[:, 1, 1] = (
+        std[:, 0],
+        std[:, 1] * rho,
+        std[:, 1] * np.sqrt(1 - rho**2),
+    )
+    shared = [] if loads.factors is None else [sparse.csr_array(loads.factors[0].reshape(std.size, -1))]
+    return sparse.csr_array(sparse.hstack([sparse.block_diag(list(blocks)), *shared]))
+
+
+def _across(ports: Ints, nodes: int) -> sparse.csr_array:
+    """The matrix from node voltages to the voltages across (port, 2) pairs of nodes."""
+    port, end = np.nonzero(ports != GROUND)
+    return sparse.csr_array((1.0 - 2 * end, (port, ports[port, end])), shape=(len(ports), nodes))
+
+
+def _both_parts(matrix: sparse.csr_array) -> sparse.csr_array:
+    """A complex map as a real one: from all real then all imaginary parts, to each output's two in turn."""
+    stacked = sparse.block_array([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]).tocsr()
+    return stacked[np.arange(stacked.shape[0]).reshape(2, -1).T.ravel()]
+
+
+def _squares(rows: Floats) -> Floats:
+    return np.asarray(np.einsum("rz,rz->r", rows, rows))
+
+
+def _subtract(matrix: Floats, left: Floats, right: Floats) -> None:
+    """``matrix -= left @ right``, without a second matrix of that size."""
+    for start in range(0, len(matrix), COLUMNS):
+        matrix[start : start + COLUMNS] -= left[start : start + COLUMNS] @ right
