@@ -1,0 +1,1 @@
+"""Self-contained HTML reports. Import them late: matplotlib is slow to load."""

@@ -1,0 +1,137 @@
+"""The pieces of a report, and the one HTML file that holds them. Every string is shown as plain text."""
+
+import warnings
+from base64 import b64encode
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from io import BytesIO
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure as Canvas
+from matplotlib.text import Text
+from matplotlib.ticker import LogFormatter, LogFormatterMathtext
+
+WIDTH_IN = 8.0
+DPI = 150
+
+METHOD_COLOURS = {  # from the colour-blind-safe palettes of Okabe and Ito, and of Tol
+    "allocation": "#999933",
+    "mle": "#e69f00",
+    "linear": "#cc79a7",
+    "ann": "#56b4e9",
+    "rvm-open": "#009e73",
+    "rvm-closed": "#0072b2",
+    "joint": "#d55e00",
+    "rvm-leak": "#888888",
+}
+SPARE_COLOURS = ("#332288", "#882255", "#44aa99", "#ddcc77", "#aa4499", "#117733", "#661100")
+
+
+@dataclass(frozen=True)
+class Figure:
+    title: str
+    caption: str  # how to read it
+    png: bytes
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A frame's columns under their own names. Its index is not shown."""
+
+    title: str
+    caption: str
+    frame: pd.DataFrame
+    most_rows: int = 200
+
+    @property
+    def rows(self) -> list[list[str]]:
+        return [list(map(text, row)) for row in self.frame.head(self.most_rows).itertuples(index=False)]
+
+    @property
+    def styles(self) -> list[str]:
+        """For each column: ``number`` is set right, and only ``long`` wraps."""
+        shown = self.frame.head(self.most_rows)
+        return [
+            "number"
+            if column.dtype.kind in "iuf"
+            else ("long" if any(len(text(value)) > 28 for value in column) else "short")
+            for _, column in shown.items()
+        ]
+
+
+@dataclass(frozen=True)
+class Section:
+    """Shown in this order. One with no content is left out."""
+
+    title: str
+    paragraphs: Sequence[str] = ()
+    figures: Sequence[Figure] = ()
+    tables: Sequence[Table] = ()
+
+
+def text(value: Any) -> str:
+    """A value for a reader: three significant digits, times to the minute, and a dash for none."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if pd.isna(value) is True:
+        return "–"
+    if isinstance(value, datetime):
+        return f"{value:%Y-%m-%d %H:%M}"
+    if isinstance(value, float | np.floating):
+        if abs(value) >= 99.95 or value == 0:
+            return f"{value + 0:,.0f}"
+        return f"{value:#.3g}" if abs(value) >= 1e-4 else f"{value:.1e}"
+    return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
+
+
+def colours(labels: Iterable[str]) -> dict[str, str]:
+    """A colour for each method. A built-in one has the same in every report; others take the spares in turn."""
+    spare = cycle(SPARE_COLOURS)
+    return {label: METHOD_COLOURS.get(label) or next(spare) for label in dict.fromkeys(labels)}
+
+
+def canvas(height_in: float = 3.4) -> Canvas:
+    """An empty matplotlib figure as wide as the page. It needs no backend, and no closing."""
+    return Canvas(figsize=(WIDTH_IN, height_in), layout="constrained")
+
+
+def figure(title: str, caption: str, drawing: Canvas) -> Figure:
+    """Draw a matplotlib figure in the reports' style. No ``$`` in it starts mathematics."""
+    for ax in drawing.axes:
+        for side in {"top", "right"} & set(ax.spines):
+            ax.spines[side].set_visible(False)
+        for axis in (ax.xaxis, ax.yaxis):
+            if isinstance(axis.get_major_formatter(), LogFormatterMathtext):
+                axis.set_major_formatter("{x:g}")
+            if isinstance(axis.get_minor_formatter(), LogFormatterMathtext):
+                axis.set_minor_formatter(_PlainLog(labelOnlyBase=False))
+    for label in drawing.findobj(Text):
+        label.set_parse_math(False)
+    png = BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        drawing.savefig(png, format="png", dpi=DPI, facecolor="white", metadata={"Software": None})
+    return Figure(title, caption, png.getvalue())
+
+
+class _PlainLog(LogFormatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
+
+
+def render(title: str, answer: str | Sequence[str], sections: Iterable[Section]) -> str:
+    """The page. It opens with ``answer``: one paragraph or several, the first in bold."""
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters["base64"] = lambda png: b64encode(png).decode()
+    template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
+    return template.render(
+        title=title,
+        answer=[answer] if isinstance(answer, str) else answer,
+        sections=[section for section in sections if section.paragraphs or section.figures or section.tables],
+    )
