@@ -13,11 +13,21 @@ if TYPE_CHECKING:
     from testbed.export import simulate
     from testbed.fitting import fit
     from testbed.model import Model
+    from testbed.placing import place
     from testbed.running import run
+    from testbed.studies.sweep import study
 
-__all__ = ["DsseError", "InputError", "Model", "check", "fit", "run", "simulate"]
+__all__ = ["DsseError", "InputError", "Model", "check", "fit", "place", "run", "simulate", "study"]
 
-_HOMES = {"check": "checking", "simulate": "export", "fit": "fitting", "Model": "model", "run": "running"}
+_HOMES = {
+    "check": "checking",
+    "simulate": "export",
+    "fit": "fitting",
+    "Model": "model",
+    "place": "placing",
+    "run": "running",
+    "study": "studies.sweep",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
@@ -29,6 +30,7 @@ Format = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A YAML mapping that says how to read them.")
 ]
 
+LEAK = "A leak, not a method: each customer's own reading is fed back to it."
 HEADLINES = {
     "method": "method",
     "pseudo_wape_pct": "pseudo WAPE %",
@@ -69,7 +71,7 @@ def run(scenario: ScenarioName, out: Out = None, workers: Workers = None) -> Non
     metrics = results.metrics
     terminal.show(metrics[~metrics["leak"]], HEADLINES)
     if metrics["leak"].any():
-        terminal.say(["A leak, not a method: each customer's own reading is fed back to it."])
+        terminal.say([LEAK])
         terminal.show(metrics[metrics["leak"]], HEADLINES)
     flagged = metrics[metrics["flagged_steps"] > 0]
     terminal.say(
@@ -91,7 +93,7 @@ def check(feeder: FeederName) -> None:
     terminal.say(
         [
             "",
-            f"Noise-free error against OpenDSS, over {found.settings_seen} states of the taps and capacitors:",
+            f"Noise-free error against OpenDSS, over {found.settings_seen} states of taps and capacitors:",
             f"  voltage  {found.voltage_error_pu:.1e} pu",
             f"  current  {found.current_error:.1e} of the head current",
             "The estimator reproduces this model."
@@ -101,6 +103,78 @@ def check(feeder: FeederName) -> None:
     )
     if not found.exact:
         raise typer.Exit(1)
+
+
+@app.command()
+def study(
+    study: Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a bundled one's name.")],
+    out: Out = None,
+    workers: Workers = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run the cases on this Dask scheduler's workers.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="List the cases, and write nothing.")] = False,
+) -> None:
+    """Sweep a scenario's keys over several seeds. Run again, it goes on where it stopped."""
+    import testbed
+    from testbed import terminal
+
+    try:
+        with terminal.progress_bars() as progress:
+            found = testbed.study(
+                study, _folder(out, study), workers=workers, scheduler=scheduler, dry_run=dry_run,
+                progress=progress,
+            )  # fmt: skip
+    except KeyboardInterrupt:
+        typer.echo("Stopped. The finished cases are kept: run the same command to go on.", err=True)
+        raise typer.Exit(130) from None
+    cases, means = found.cases.drop(columns="error"), found.means
+    count = Counter(cases["status"])
+    terminal.say(found.notes)
+    if dry_run:
+        terminal.show(cases.astype(str))
+        terminal.say([f"{len(cases)} cases: {count['to do']} to do, {count['stored']} already stored."])
+        return
+    for leak, rows in means.groupby("leak"):
+        terminal.say([LEAK if leak else "Means over the seeds:"])
+        terminal.show(rows.drop(columns="leak").astype(dict.fromkeys(set(rows) & set(cases), str)))
+    for index in cases.index[cases["status"] == "failed"]:
+        title = ", ".join(f"{key} = {cases.at[index, key]}" for key in cases.columns[:-1])
+        typer.echo(f"error: the case {title} failed: {found.cases.at[index, 'error']}", err=True)
+    tally = f"{count['computed']} computed, {count['stored']} already stored, {count['failed']} failed."
+    if count["stored"] == len(cases):
+        tally += " Nothing was recomputed."
+    elif count["failed"]:
+        tally += " The same command tries the failed ones again."
+    terminal.say([f"{len(cases)} cases: {tally}", f"Report: {found.report}"])
+    if count["failed"]:
+        raise typer.Exit(1)
+
+
+@app.command()
+def place(
+    scenario: ScenarioName,
+    add: Annotated[int, typer.Option(min=1, metavar="N", help="How many meters to add.")],
+    kind: Annotated[str, typer.Option("--kind", metavar="KIND", help="smart or flow.")] = "smart",
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The results' folder. Default: results/NAME-place.")
+    ] = None,
+) -> None:
+    """Rank where the next meters should go, and write a scenario that has them."""
+    import testbed
+    from testbed import terminal
+
+    folder = _folder(out, scenario, "-place")
+    with terminal.progress_bars() as progress:
+        found = testbed.place(scenario, add, folder, kind=kind, progress=progress)
+    terminal.say(found.notes)
+    headings = {name: name for name in ("rank", "meter", "bus")} | {
+        "current_std_a": "mean current σ, A",
+        "reduction_pct": "reduction %",
+        "total_reduction_pct": "in total %",
+    }
+    terminal.show(found.ranking, headings)
+    terminal.say([f"Scenario: {folder.absolute() / 'scenario.yaml'}", f"Report: {found.report}"])
 
 
 @app.command()
@@ -153,8 +227,9 @@ def fit(
         raise InputError("--accuracy: write each as METER=SHARE, such as --accuracy power=0.01.") from None
     with terminal.progress_bars() as progress:
         model = testbed.fit(
-            feeder, readings, {"name": method, "robust": robust}, live=live, seed=seed, others=others, delay_hours=delay_hours,
-            accuracy=shares, network=network, format=format, workers=workers, progress=progress,
+            feeder, readings, {"name": method, "robust": robust}, live=live, seed=seed, others=others,
+            delay_hours=delay_hours, accuracy=shares, network=network, format=format, workers=workers,
+            progress=progress,
         )  # fmt: skip
     model.save(out)
     terminal.say([*model.notes, f"Model: {out.absolute()}"])
@@ -194,10 +269,13 @@ def estimate(
 @app.command()
 def schema(kind: Annotated[str, typer.Argument(help="scenario, study or format.")] = "scenario") -> None:
     """Print a file format's JSON Schema, for an editor."""
+    from pydantic import BaseModel
+
     from testbed.files import FileFormat
     from testbed.schema import Scenario
+    from testbed.studies.schema import Study
 
-    models = {"scenario": Scenario, "format": FileFormat}
+    models: dict[str, type[BaseModel]] = {"scenario": Scenario, "study": Study, "format": FileFormat}
     if kind not in models:
         raise InputError(f"There is no schema '{kind}'. Choose from: {', '.join(models)}.")
     typer.echo(json.dumps(models[kind].model_json_schema(), indent=1))

@@ -1,0 +1,85 @@
+"""What a worker does with one case, on this machine or another."""
+
+import errno
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+from estimator.errors import DsseError
+from estimator.work import Work
+from testbed import methods
+from testbed.cache import code_digest, digest, folder
+from testbed.runner import Runner, metrics_table
+from testbed.scenario import Experiment
+from testbed.schema import Method
+
+Rows = list[dict[str, Any]]
+"""Those of ``metrics.csv``."""
+
+OTHER_CODE = "runs other code than this command: dsse-testbed, a plug-in or a numerical library differs."
+
+
+@dataclass(frozen=True)
+class Failure:
+    reason: str
+    fatal: bool = False  # no other case would fare better
+
+
+@dataclass(frozen=True)
+class Job:
+    """An experiment without its feeder and profiles, which go to each worker once."""
+
+    own: dict[str, Any]
+    code: str
+
+    @classmethod
+    def split(cls, experiment: Experiment) -> tuple["Job", dict[str, Any]]:
+        """The job; and the feeder, then the profiles, each under a name for that very object."""
+        own = {field.name: getattr(experiment, field.name) for field in fields(experiment)}
+        shared = {f"dsse-input-{id(part)}": part for part in (own.pop("feeder"), *own["profiles"].values())}
+        own["profiles"] = list(own["profiles"])
+        return cls(own, fingerprint(experiment.scenario.methods)), shared
+
+
+def run_job(job: Job, feeder: Any, *profiles: Any) -> Rows | Failure:
+    """Score a case. Its truth and its trained models come from this machine's cache, or go into it."""
+    try:
+        tables = dict(zip(job.own["profiles"], profiles, strict=True))
+        own: dict[str, Any] = job.own | {"feeder": feeder, "profiles": tables}
+        experiment = Experiment(**own)
+        if fingerprint(experiment.scenario.methods) != job.code:
+            return Failure(f"A worker {OTHER_CODE} Give every worker the same versions.", fatal=True)
+        runner = Runner(experiment, Work(1), share_models=True)
+        return [
+            metrics_table([runner.run(method)]).to_dict("records")[0]
+            for method in experiment.scenario.methods
+        ]
+    except DsseError as error:
+        return Failure(str(error))
+    except Exception as error:  # a plug-in may raise anything
+        if isinstance(error, OSError) and _disk_is_full(error):
+            return Failure(
+                f"{folder()}: the cache's disk is full. Free some space, or move DSSE_CACHE.", True
+            )
+        return Failure(f"{type(error).__name__}: {error}".removesuffix(": "))
+
+
+def _disk_is_full(error: OSError) -> bool:
+    """numpy reports a short write with no error number."""
+    return error.errno in (errno.ENOSPC, errno.EDQUOT) or "requested and" in str(error)
+
+
+def fingerprint(chosen: Iterable[Method]) -> str:
+    """Of the code that runs these methods: ours, and each plug-in's version and module."""
+    names = {method.name for method in chosen if not methods.is_ours(method)}
+    plug_ins = []
+    for point in entry_points(group=methods.ENTRY_POINTS) if names else ():
+        if point.name.lower() in names:
+            point.load()
+            file = getattr(sys.modules[point.module], "__file__", None)
+            source = Path(file).read_text(encoding="utf-8", errors="replace") if file else ""
+            plug_ins.append((point.name, point.value, point.dist.version if point.dist else "", source))
+    return digest(code_digest(), sorted(plug_ins))

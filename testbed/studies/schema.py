@@ -1,0 +1,59 @@
+"""The keys of a study file."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from testbed.schema import VERSION, Count, Number, Section, Version
+
+Error = Literal[
+    "current_error_pct", "voltage_error_pct", "pseudo_wape_pct", "load_wape_pct", "pseudo_mape_pct",
+    "current_real_error_pct", "current_imag_error_pct", "current_magnitude_error_pct",
+    "current_angle_error_deg",
+]  # fmt: skip
+"""The columns of the metrics that rank methods: lower is better."""
+
+Other = Literal[
+    "coverage_90_pct", "voltage_coverage_90_pct", "current_coverage_90_pct",
+    "load_interval_kw", "voltage_interval_pct", "current_interval_a", "pseudo_precision_per_kw2",
+    "rejected_pct", "detection_recall_pct", "detection_precision_pct", "flagged_steps",
+    "train_seconds", "estimate_seconds",
+]  # fmt: skip
+
+Seed = Annotated[Count, Field(lt=2**32)]
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+class Target(Section):
+    """An error that is good enough."""
+
+    metric: Error = Field(default="current_error_pct", description="A column of results.csv.")
+    value: Annotated[Number, Field(gt=0)] = Field(description="The most that it may be.")
+
+
+class Study(Section):
+    """A sweep over a scenario's keys and seeds."""
+
+    version: Version = Field(default=VERSION, description="Of the file format.")
+    scenario: str = Field(description="A scenario file, relative to this file, or a bundled one's name.")
+    set: dict[str, Any] = Field(
+        default={}, description="Dotted scenario keys, each with its value in every case."
+    )
+    vary: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(
+        default={}, description="Dotted scenario keys, each with a list of values. Several make a grid."
+    )
+    seeds: Annotated[Count, Field(ge=1)] | Annotated[list[Seed], Field(min_length=1)] = Field(
+        default=1, description="How many seeds, counted from the scenario's own; or a list of them."
+    )
+    target: Target | None = Field(
+        default=None, description="The report gives the lowest penetration that reaches it."
+    )
+    show: Annotated[tuple[Literal[Error, Other], ...], BeforeValidator(_as_list), Field(min_length=1)] = (
+        Field(
+            default=("current_error_pct", "pseudo_wape_pct", "voltage_error_pct"),
+            description="The columns of results.csv that the report plots.",
+        )
+    )
