@@ -48,15 +48,36 @@ def draw_feeder(ax: Axes, site: Site, meters: bool = True) -> Positions:
 
 
 def colour_buses(
-    ax: Axes, site: Site, positions: Positions, values: Mapping[str, float], label: str, **style: Any
+    ax: Axes,
+    site: Site,
+    positions: Positions,
+    values: Mapping[str, float],
+    label: str,
+    low_is_bad: bool = False,
+    **style: Any,
 ) -> None:
-    """A dot at each bus that has a value, the highest on top, and a colour bar. ``style`` is ``scatter``'s."""
-    buses = sorted((bus for bus in values if np.isfinite(values[bus])), key=values.__getitem__)
+    """A dot at each bus with a value, the worst dark and on top. ``style`` goes to ``scatter``."""
+    buses = sorted(
+        (bus for bus in values if np.isfinite(values[bus])), key=values.__getitem__, reverse=low_is_bad
+    )
     if buses:
-        style = {"cmap": "viridis_r", "s": marker_area(site), "lw": 0, "zorder": 2} | style
+        style = {
+            "cmap": "viridis" if low_is_bad else "viridis_r",
+            "s": marker_area(site),
+            "lw": 0,
+            "zorder": 2,
+        } | style
         x, y = points(positions, buses).T
         dots = ax.scatter(x, y, c=[values[bus] for bus in buses], **style)
         ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.75, aspect=30, format="{x:.4g}")
+
+
+def map_note(site: Site) -> str:
+    """For the end of a map's caption."""
+    note = "A thicker line feeds more customers."
+    if _from_coordinates(site.topology):
+        return note
+    return f"{note} The model has too few coordinates, so this is a diagram, with the source at the left."
 
 
 def points(positions: Positions, buses: Iterable[str]) -> Floats:
@@ -83,7 +104,7 @@ def _from_coordinates(topology: Topology) -> Positions:
     if len(set(known.values())) < 2 or np.mean([bus in known for bus in forks]) < ENOUGH_COORDINATES:
         return {}
     step = 0.012 * np.ptp(list(known.values()), axis=0).max() * min(1.0, np.sqrt(300 / len(known)))
-    positions, frontier, heading = dict(known), list(known), {}
+    positions, frontier, heading = dict(known), list(known), dict[str, float]()
     for bus in frontier:  # it grows, breadth first
         unplaced = [other for other in graph[bus] if other not in positions]
         for number, other in enumerate(unplaced):

@@ -84,14 +84,14 @@ def text(value: Any) -> str:
     if isinstance(value, datetime):
         return f"{value:%Y-%m-%d %H:%M}"
     if isinstance(value, float | np.floating):
-        if abs(value) >= 99.95 or value == 0:
+        if abs(float(value)) >= 99.95 or value == 0:
             return f"{value + 0:,.0f}"
-        return f"{value:#.3g}" if abs(value) >= 1e-4 else f"{value:.1e}"
+        return f"{value:#.3g}" if abs(float(value)) >= 1e-4 else f"{value:.1e}"
     return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
 
 
 def colours(labels: Iterable[str]) -> dict[str, str]:
-    """A colour for each method. A built-in one has the same in every report; others take the spares in turn."""
+    """A colour for each method. A built-in one always has the same; others take the spares in turn."""
     spare = cycle(SPARE_COLOURS)
     return {label: METHOD_COLOURS.get(label) or next(spare) for label in dict.fromkeys(labels)}
 
@@ -134,4 +134,30 @@ def render(title: str, answer: str | Sequence[str], sections: Iterable[Section])
         title=title,
         answer=[answer] if isinstance(answer, str) else answer,
         sections=[section for section in sections if section.paragraphs or section.figures or section.tables],
+    )
+
+
+def count(number: int, noun: str) -> str:
+    """Such as "1 step" or "2,208 steps"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def legend(drawing: Canvas, columns: int = 4) -> None:
+    """One legend under all the axes, with each label once."""
+    artists = [artist for ax in drawing.axes for artist in ax.get_legend_handles_labels()[0]]
+    if handles := {str(artist.get_label()): artist for artist in artists}:
+        drawing.legend(handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False)
+
+
+Part = str | list[str] | Figure | Table | None
+
+
+def section(title: str, parts: Iterable[Part]) -> Section:
+    """A section from paragraphs, figures and tables in any order. None is a part that does not apply."""
+    flat = [item for part in parts for item in (part if isinstance(part, list) else [part])]
+    return Section(
+        title,
+        [part for part in flat if isinstance(part, str)],
+        [part for part in flat if isinstance(part, Figure)],
+        [part for part in flat if isinstance(part, Table)],
     )

@@ -1,0 +1,92 @@
+"""What a run's figures rest on: its set-up, what is made up, and what the words mean."""
+
+import numpy as np
+import pandas as pd
+
+from testbed.bundled import BUNDLED
+from testbed.report.comparison import Comparison
+from testbed.report.page import Table, count
+from testbed.report.timeline import span
+
+DEFINITIONS = {
+    "Pseudo-measurement": "A method's prediction of a load, which stands in for a missing reading.",
+    "BCSE": "Branch-current state estimation: the state that best fits the readings and pseudo-measurements.",
+    "Scored loads": "The values of load with no live power reading, less those whose truth was filled in.",
+    "Scored lines": "The primary lines; on a feeder with none, every line.",
+    "Current error": "Σ|phasor error| / Σ|phasor| over the scored lines. The methods are ranked by it.",
+    "Voltage error": "The mean error of the magnitudes, in % of nominal, over the energised nodes.",
+    "WAPE": "Σ|error| / Σ|truth| over the scored loads: pseudo WAPE before BCSE, and load WAPE after it.",
+    "MAPE": "The mean of |error| / |truth|, leaving out values under 5% of that load's mean.",
+    "Precision (1/kW²)": "One over the variance of the pseudo-measurements' errors. Higher is better.",
+    "Coverage": "How often the truth lay in the stated 90% interval. The ideal is 90%.",
+    "Flagged step": "One that did not converge with all its readings, or at which a load was unobservable.",
+}
+
+
+def synthetic_words(run: Comparison) -> list[str]:
+    experiment, words = run.runner.experiment, []
+    loads, customers = experiment.scenario.loads, experiment.feeder.network.customers
+    if experiment.feeder.path.resolve() in {path.resolve() for path in BUNDLED["feeder"].values()}:
+        words.append("The feeder is synthetic, since the paper's feeder is not public.")
+    if loads.kw is None:
+        words.append("The loads are synthetic, so errors on real customers may differ.")
+    else:
+        named = experiment.profiles["kw"].columns
+        made = sum(c.name not in named if loads.assign == "names" else c.kind != "load" for c in customers)
+        words += [f"The power of {count(made, 'customer')} is synthetic, for want of a profile."] * (made > 0)
+        words += ["The loads' kW come from a file, and their kvar are synthetic."] * (loads.kvar is None)
+    return [" ".join(words)] if words else []
+
+
+def filled_words(run: Comparison) -> str:
+    filled = run.runner.simulation.truth.demand.filled[run.runner.experiment.test]
+    scored = f"The load scores rest on {count(int(run.runner.reference.scored.sum()), 'value')}."
+    if not filled.any():
+        return f"{scored} No test value had to be filled in."
+    return (
+        f"{scored} The profiles have gaps, so {filled.sum():,} of the {filled.size:,} test values "
+        f"({filled.mean():.1%}) were filled in, and are left out of the load scores."
+    )
+
+
+def setup_table(run: Comparison) -> Table:
+    experiment, site = run.runner.experiment, run.runner.site
+    scenario, metering, accuracy = experiment.scenario, site.metering, site.metering.accuracy
+    size = f"{count(len(metering.live), 'customer')} and {count(len(site.network.nodes), 'node')}"
+    rows = [
+        ("Feeder", f"{scenario.feeder}: {size} in the estimator's {scenario.network} network"),
+        ("Loads", f"{scenario.loads.kw or 'synthetic'}, times {scenario.loads.scale:g}"),
+        ("Step", f"{60 * experiment.step_h:g} minutes, time zone {run.time.tz or 'not stated'}"),
+        ("Training", span(run.runner.simulation.history.time)),
+        ("Test", f"{span(run.time)}, in {count(len(experiment.periods), 'period')}"),
+        ("Live smart meters", f"{metering.live.sum():,} ({np.mean(metering.live):.0%} of the customers)"),
+        ("Known of the others", metering.others),
+        ("Flow meters", ", ".join(site.flow_meters) or "none"),
+        ("Accuracy", ", ".join(f"{key} ±{100 * share:g}%" for key, share in vars(accuracy).items())),
+        ("Seed", str(scenario.seed)),
+    ]
+    rows += [
+        ("Fault", _keys(fault.model_dump(mode="json", exclude_defaults=True))) for fault in scenario.faults
+    ]
+    for outcome in run.shown:
+        keys = outcome.method.model_dump(exclude_defaults=True) | {
+            "defence": "on" if outcome.defended else "off"
+        }
+        rows.append(("Leak diagnostic" if outcome.leak else "Method", _keys(keys)))
+    return Table(
+        "Set-up",
+        "run.json, beside this report, has the whole scenario, the versions and the inputs' hashes.",
+        pd.DataFrame(rows, columns=["Item", "Value"]),
+    )
+
+
+def definitions_table(_: Comparison) -> Table:
+    frame = pd.DataFrame(DEFINITIONS.items(), columns=["Term", "Meaning"])
+    return Table("Definitions", "In a table, a dash means that there was nothing to score.", frame)
+
+
+def _keys(settings: dict[str, object]) -> str:
+    return "; ".join(
+        f"{key}: {', '.join(map(str, value)) if isinstance(value, list) else value}"
+        for key, value in settings.items()
+    )

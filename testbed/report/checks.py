@@ -1,0 +1,82 @@
+"""What was flagged or noted on the way. It needs no truth, so a run and an estimate both show it."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from testbed.detections import CRITICAL_PU
+from testbed.report.page import Table, count, text
+from testbed.tables import Tables
+
+
+def rejection_words(tables: Tables) -> str:
+    meters, suspects = tables["meters"], tables["suspects"]
+    rejected, readings = int(meters["rejected"].sum()), int(meters["readings"].sum())
+    settings = int((tables["rejected"]["quantity"] == "setting").sum())
+    return (
+        f"The defence rejected {rejected:,} of {count(readings, 'live reading')} "
+        f"({text(100 * rejected / max(readings, 1))}%)"
+        + (f", corrected {count(settings, 'control setting')}," if settings else "")
+        + f" and named {count(len(suspects), 'suspect meter')}."
+    )
+
+
+def critical_words(tables: Tables) -> str:
+    meters = tables["meters"]
+    if not meters["critical"].any():
+        return "No reading is critical: the other sensors could show a gross error in any of them."
+    return (
+        f"Of {len(meters):,} series of readings, {meters['critical'].sum():,} cannot be checked against the "
+        "other sensors: these are critical. Only its own history can cast doubt on such a smart meter."
+    )
+
+
+def suspects_table(tables: Tables) -> Table | None:
+    if tables["suspects"].empty:
+        return None
+    columns = {"meter": "Meter", "bus": "Bus", "fault": "Fault", "first_named": "First named"}
+    columns |= {"hours": "Hours", "ongoing": "Ongoing", "advice": "What to do"}
+    return Table(
+        "Suspect meters, for a field crew",
+        "Meters with a lasting fault: those still at fault come first, then those named for longest.",
+        pick(tables["suspects"].round({"hours": 0}).astype({"hours": int}), columns),
+        most_rows=500,
+    )
+
+
+def critical_table(tables: Tables) -> Table | None:
+    critical = tables["meters"][tables["meters"]["critical"].astype(bool)]
+    if critical.empty:
+        return None
+    rows = [
+        (quantity, len(group), f"{text(group['detectable_error'].median())} {unit}", _some(group["meter"]))
+        for (quantity, unit), group in critical.groupby(["quantity", "unit"])
+    ]
+    return Table(
+        "Critical readings",
+        "A power is critical if an error as large as the reading itself could pass unseen by the other "
+        f"sensors; a voltage, if one of {CRITICAL_PU:g} pu could. The table `meters` in the results has "
+        "every meter.",
+        pd.DataFrame(rows, columns=["Reading", "Meters", "Least error that shows (median)", "Which"]),
+    )
+
+
+def flagged_rows(status: pd.Series) -> pd.DataFrame:
+    """A row for each unbroken run of steps that were flagged for one cause."""
+    runs = status[status != "ok"].groupby((status != status.shift()).cumsum()[status != "ok"].to_numpy())
+    rows = [(steps.index[0], steps.index[-1], len(steps), steps.iloc[0]) for _, steps in runs]
+    return pd.DataFrame(rows, columns=["From", "To", "Steps", "Cause"])
+
+
+def notes_table(notes: Sequence[str]) -> Table | None:
+    frame = pd.DataFrame({"Note": list(dict.fromkeys(notes))})
+    return Table("Notes", "What was read, assumed and set aside.", frame) if notes else None
+
+
+def pick(frame: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
+    """Some columns, under headings for a reader."""
+    return frame[list(columns)].rename(columns=columns)
+
+
+def _some(names: pd.Series, most: int = 60) -> str:
+    return ", ".join(names.iloc[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -1,0 +1,328 @@
+"""The report of ``dsse estimate``: the state of a feeder whose truth nobody knows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+
+from estimator.readings import Readings
+from estimator.site import Site
+from testbed.report import checks
+from testbed.report.feeder_map import colour_buses, draw_feeder, map_note, points
+from testbed.report.page import Figure, Part, Table, canvas, count, figure, legend, render, section, text
+from testbed.report.timeline import Z_90, Timeline, span
+from testbed.tables import LIKELY, VOLTAGE_LIMITS_PU, Tables, ratings_a
+
+LIMITS = "{:g} to {:g} pu".format(*VOLTAGE_LIMITS_PU)
+COLOUR, LIMIT_COLOUR = "#0072b2", "#d55e00"
+MOST_DOTS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    site: Site
+    readings: Readings
+    tables: Tables
+    notes: Sequence[str]
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline(self.readings.time, self.site.metering.step_h)
+
+    @cached_property
+    def low(self) -> pd.DataFrame:
+        """Each energised node at its lowest, the lowest first."""
+        return self._extremes("voltage_pu", -1.0 * self.site.network.energised)
+
+    @cached_property
+    def high(self) -> pd.DataFrame:
+        return self._extremes("voltage_pu", 1.0 * self.site.network.energised)
+
+    @cached_property
+    def rated(self) -> bool:
+        return bool(np.isfinite(ratings_a(self.site.network)).any())
+
+    @cached_property
+    def peaks(self) -> pd.DataFrame:
+        """Each conductor at its peak. ``score`` is in % of its rating, or in amperes if no line has one."""
+        ratings = ratings_a(self.site.network)
+        return self._extremes(
+            "current_a", np.nan_to_num(100 / ratings) if self.rated else np.ones_like(ratings)
+        )
+
+    def _extremes(self, quantity: str, weight: np.ndarray) -> pd.DataFrame:
+        """Each column at the step where ``weight`` times its value is highest. Zero leaves it out."""
+        frame, std = self.tables[quantity], self.tables[f"{quantity}_std"].to_numpy()
+        values, column = frame.to_numpy(), np.arange(len(weight))
+        step = np.nan_to_num(values * weight, nan=-np.inf).argmax(axis=0)
+        table = pd.DataFrame(
+            {
+                "column": column,
+                "time": frame.index[step],
+                "value": values[step, column],
+                "std": std[step, column],
+            },
+            frame.columns,
+        ).assign(score=values[step, column] * weight)
+        return table[weight != 0].dropna(subset="value").sort_values("score", ascending=False, kind="stable")
+
+
+def estimate_report(
+    method: str, feeder: str, site: Site, readings: Readings, tables: Tables, notes: Sequence[str]
+) -> str:
+    """The page. ``readings`` are those that were admitted, and ``tables`` those of ``Model.estimate``."""
+    state = State(site, readings, tables, notes)
+    sections = [section(title, (part(state) for part in parts)) for title, parts in SECTIONS.items()]
+    return render(f"The estimated state of {feeder}", _answer(method, state), sections)
+
+
+def _answer(method: str, state: State) -> list[str]:
+    tables, words = state.tables, [f"This is the estimate of {method} for {span(state.readings.time)}."]
+    if state.low.empty:
+        return ["No step could be estimated. The causes are listed under the flagged steps.", *words]
+    kinds = tables["violations"]["quantity"]
+    nodes, lines = int((kinds == "voltage_pu").sum()), int((kinds == "current_a").sum())
+    found = [f"{count(nodes, 'node')} may be outside {LIMITS}"] * (nodes > 0)
+    found += [f"{count(lines, 'line conductor')} may be overloaded"] * (lines > 0)
+    calm = f"No voltage is likely to be outside {LIMITS}{', and no line to be overloaded' * state.rated}"
+    low, high = state.low.iloc[0], state.high.iloc[0]
+    words.append(
+        f"Voltages run from {low['value']:.4f} pu at {low.name} to {high['value']:.4f} pu at {high.name}."
+    )
+    if len(state.peaks):
+        peak, unit = state.peaks.iloc[0], "% of its rating" if state.rated else " A"
+        words.append(f"The most loaded line, {peak.name}, reaches {text(peak['score'])}{unit}.")
+    answer = [f"{', and '.join(found) or calm}.", " ".join(words), _holdout_words(state)]
+    answer.append(
+        checks.rejection_words(tables)
+        if "meters" in tables
+        else "The defence was off: no reading was checked."
+    )
+    flagged = int((tables["status"]["status"] != "ok").sum())
+    return answer + [f"Mind the {count(flagged, 'flagged step')}, listed below."] * (flagged > 0)
+
+
+def _holdout_words(state: State) -> str:
+    if state.tables["holdout"].empty:
+        return "No smart meter gave a live power reading, so the accuracy could not be checked."
+    overall = state.tables["holdout"].iloc[0]
+    return (
+        f"Hidden in turn, the live meters were predicted with an error of {text(overall['wape_pct'])}%, and "
+        f"{text(overall['coverage_90_pct'])}% of their readings lay in the 90% interval."
+    )
+
+
+def _voltage_map(state: State) -> Figure | None:
+    if state.low.empty:
+        return None
+    site, drawing = state.site, canvas(5.0)
+    ax = drawing.subplots()
+    positions = draw_feeder(ax, site)
+    lowest = state.low["value"].groupby(np.array(site.topology.bus_of)[state.low["column"]]).min()
+    colour_buses(ax, site, positions, lowest.to_dict(), "lowest voltage (pu)", low_is_bad=True)
+    legend(drawing)
+    caption = "Each dot is a bus's lowest estimated voltage, over its phases and the steps: darker is lower."
+    return figure("The lowest voltage at each bus", f"{caption} {map_note(site)}", drawing)
+
+
+def _voltage_series(state: State) -> Figure | None:
+    if state.low.empty:
+        return None
+    drawing = canvas(4.8)
+    axes = drawing.subplots(2, sharex=True)
+    for ax, node, word, limit in zip(
+        axes,
+        (state.high.index[0], state.low.index[0]),
+        ("highest", "lowest"),
+        VOLTAGE_LIMITS_PU[::-1],
+        strict=True,
+    ):
+        values, std = (state.tables[table][node].to_numpy() for table in ("voltage_pu", "voltage_pu_std"))
+        state.timeline.line(ax, values, "estimate", COLOUR, std)
+        ax.axhline(limit, color=LIMIT_COLOUR, linestyle="--", lw=1, label="limit")
+        ax.set_title(f"{node}, the node with the {word} voltage", loc="left", fontsize="medium")
+        ax.set_ylabel("voltage (pu)")
+        ax.ticklabel_format(axis="y", useOffset=False)
+    state.timeline.label(axes[-1])
+    legend(drawing)
+    caption = (
+        "The true voltage should lie in the band nine times in ten. Where it meets the limit, take note."
+    )
+    return figure("The extreme voltages over time", caption, drawing)
+
+
+def _voltage_table(state: State) -> Table | None:
+    if state.low.empty:
+        return None
+    rows = pd.concat([state.low.head(5).assign(end="lowest"), state.high.head(3).assign(end="highest")])
+    table = {"Node": rows.index, "At its": rows["end"].to_numpy(), "When": rows["time"].array}
+    table["Voltage (pu)"] = _intervals(rows, "{:.4f}".format)
+    return Table("The extreme voltages", "The 90% interval is in brackets.", pd.DataFrame(table))
+
+
+def _loading_map(state: State) -> Figure | None:
+    if state.peaks.empty:
+        return None
+    site, drawing = state.site, canvas(4.8)
+    ax = drawing.subplots()
+    positions = draw_feeder(ax, site, meters=False)
+    lines = [site.network.branches[column][0] for column in state.peaks["column"]]
+    peaks = state.peaks["score"].groupby(np.array(lines)).max().sort_values()
+    segments = [points(positions, site.topology.buses(line)) for line in peaks.index]
+    scale = Normalize(0, peaks.max() or 1)
+    drawn = LineCollection(segments, array=peaks.to_numpy(), cmap="viridis_r", norm=scale, lw=2.4, zorder=2)
+    ax.add_collection(drawn)
+    label = "peak loading (% of the rating)" if state.rated else "peak current (A)"
+    drawing.colorbar(drawn, ax=ax, label=label, shrink=0.75, aspect=30)
+    caption = "Each line is coloured by its most loaded conductor at its peak: darker is heavier."
+    return figure(
+        "The peak loading of each line",
+        f"{caption} Grey is a transformer, or a line with no rating.",
+        drawing,
+    )
+
+
+def _loading_series(state: State) -> Figure | None:
+    if state.peaks.empty:
+        return None
+    branch, drawing = state.peaks.index[0], canvas(3.0)
+    ax = drawing.subplots()
+    values, std = (state.tables[table][branch].to_numpy() for table in ("current_a", "current_a_std"))
+    state.timeline.line(ax, values, "estimate", COLOUR, std)
+    if state.rated:
+        rating_a = ratings_a(state.site.network)[state.peaks["column"].iloc[0]]
+        ax.axhline(rating_a, color=LIMIT_COLOUR, linestyle="--", lw=1, label="rating")
+    ax.set(ylabel="current (A)", ylim=(0, 1.05 * ax.get_ylim()[1]))
+    state.timeline.label(ax)
+    legend(drawing)
+    caption = (
+        "The true current should lie in the band nine times in ten. Near a flow meter it is too thin to see."
+    )
+    return figure(f"The most loaded line over time: {branch}", caption, drawing)
+
+
+def _loading_table(state: State) -> Table | None:
+    if state.peaks.empty:
+        return None
+    rows = state.peaks.head(8)
+    table = {"Conductor": rows.index, "When": rows["time"].array, "Current (A)": _intervals(rows, text)}
+    if state.rated:
+        table["Rating (A)"] = ratings_a(state.site.network)[rows["column"]]
+        table["Loading (%)"] = rows["score"].to_numpy()
+    caption = (
+        "Each at its peak, with the 90% interval in brackets. The ratings are the model's; OpenDSS assumes "
+        "400 A for a line that states none."
+    )
+    return Table("The most loaded lines", caption, pd.DataFrame(table))
+
+
+def _violations(state: State) -> Table | str:
+    rows = state.tables["violations"]
+    if rows.empty:
+        return (
+            f"No voltage or line has a probability of {LIKELY:.0%} or more of passing its limit at any step."
+        )
+    voltage = rows["quantity"] == "voltage_pu"
+    table = {
+        "Node or conductor": rows["element"],
+        "Highest probability (%)": 100 * rows["probability"],
+        "Steps beyond, expected": rows["expected_steps"],
+        "Worst at": rows["worst_time"],
+        "Worst value": np.where(voltage, _intervals(rows, "{:.4f}".format), _intervals(rows, text)),
+        "Unit": np.where(voltage, "pu", "A"),
+    }
+    caption = (
+        f"Those with a probability of {LIKELY:.0%} or more, at some step, of a voltage outside {LIMITS} or a "
+        "current over the rating. The 90% interval is in brackets."
+    )
+    return Table("Nodes and lines at risk", caption, pd.DataFrame(table), most_rows=25)
+
+
+def _intervals(rows: pd.DataFrame, write: Callable[[float], str]) -> list[str]:
+    return [
+        f"{write(value)} ({write(max(value - Z_90 * std, 0.0))}–{write(value + Z_90 * std)})"
+        for value, std in zip(rows["value"], rows["std"], strict=True)
+    ]
+
+
+def _rejected(state: State) -> Table | None:
+    if "rejected" not in state.tables or state.tables["rejected"].empty:
+        return None
+    table = state.tables["rejected"].groupby(["element", "quantity"])["time"].agg(["size", "min", "max"])
+    table = table.sort_values("size", ascending=False, kind="stable").reset_index()
+    columns = {"element": "Meter", "quantity": "Reading", "size": "Rejected", "min": "First", "max": "Last"}
+    caption = "The most often rejected come first. The table `rejected` in the results lists every reading."
+    return Table("Rejected readings", caption, checks.pick(table, columns), most_rows=15)
+
+
+def _holdout_figure(state: State) -> Figure | None:
+    if state.tables["holdout"].empty:
+        return None
+    read = ~np.isnan(state.readings.kw)
+    dots = np.random.default_rng(0).permutation(int(read.sum()))[:MOST_DOTS]
+    kw, predicted = state.readings.kw[read][dots], state.tables["pseudo_kw"].to_numpy()[read][dots]
+    drawing = canvas(3.6)
+    left, right = drawing.subplots(1, 2)
+    left.scatter(kw, predicted, s=8 if len(kw) > 200 else 25, lw=0, alpha=0.4, color=COLOUR)
+    left.axline((kw[0], kw[0]), slope=1, color="#1c2128", lw=0.8, linestyle="--")
+    left.set(xlabel="reading (kW)", ylabel="predicted while hidden (kW)")
+    meters = state.tables["holdout"].iloc[1:]
+    right.scatter(meters["mean_kw"], meters["wape_pct"], s=25, lw=0, alpha=0.7, color=COLOUR)
+    right.set(xlabel="a meter's mean reading (kW)", ylabel="its error (WAPE, %)", ylim=(0, None))
+    caption = (
+        "Left: a dot for each reading, or for a sample of them; a perfect prediction lies on the dashed "
+        "line. Right: a dot for each meter; lower is better."
+    )
+    return figure("Predictions against the hidden readings", caption, drawing)
+
+
+def _holdout_table(state: State) -> Table | None:
+    table = state.tables["holdout"]
+    if table.empty:
+        return None
+    table = pd.concat([table[:1], table[1:].sort_values("wape_pct", ascending=False, kind="stable")])
+    columns = {"meter": "Meter", "readings": "Readings", "mean_kw": "Mean (kW)", "wape_pct": "WAPE (%)"}
+    columns |= {"coverage_90_pct": "In the 90% interval (%)"}
+    caption = "All the meters together, then the worst predicted. WAPE is Σ|error| / Σ|reading|."
+    return Table("The hidden meters", caption, checks.pick(table, columns), most_rows=11)
+
+
+def _holdout_method(state: State) -> str:
+    if state.tables["holdout"].empty:
+        return _holdout_words(state)
+    return (
+        "There is no truth to score against. So the live meters are hidden a third at a time, and each is "
+        "predicted without its own reading. This suggests the error at the customers that have no live "
+        "meter, as far as they are like those that do. Rejected readings are left out."
+    )
+
+
+def _flagged(state: State) -> Table | str:
+    rows = checks.flagged_rows(state.tables["status"]["status"])
+    if rows.empty:
+        return "No step was flagged: every one converged, with every load observable."
+    return Table("Causes", "Trust the estimate less at these steps.", rows, most_rows=60)
+
+
+def _if_defended(part: Callable[[Tables], Part]) -> Callable[[State], Part]:
+    return lambda state: part(state.tables) if "meters" in state.tables else None
+
+
+SECTIONS: dict[str, list[Callable[[State], Part]]] = {
+    "Voltages": [_voltage_map, _voltage_series, _voltage_table],
+    "Line loading": [_loading_map, _loading_series, _loading_table],
+    "Likely violations": [_violations],
+    "Meters": [
+        _if_defended(checks.critical_words),
+        _if_defended(checks.suspects_table),
+        _rejected,
+        _if_defended(checks.critical_table),
+    ],
+    "Accuracy check": [_holdout_method, _holdout_figure, _holdout_table],
+    "Flagged steps": [_flagged],
+    "Notes": [lambda state: checks.notes_table(state.notes)],
+}

@@ -1,0 +1,96 @@
+"""Inside the paper's method: the game's weights, the RVMs' inputs, and the inner loop."""
+
+import numpy as np
+
+from estimator.methods.seasonal import Seasonal
+from testbed.metrics import share_pct
+from testbed.report.comparison import Comparison, name
+from testbed.report.page import Figure, canvas, figure, legend
+from testbed.runner import Outcome
+
+SEASON_COLOURS = {"winter": "#332288", "spring": "#44aa99", "summer": "#ddaa33", "autumn": "#882255"}
+INPUT_COLOURS = ("#44aa99", "#332288", "#882255")
+CONVERGENCE_STEPS = 100
+
+
+def expert_weights(run: Comparison) -> Figure | None:
+    games = [(outcome, model) for outcome, model in _seasonal(run) if len(model.names) > 1]
+    if not games:
+        return None
+    (outcome, model), drawing = games[0], canvas(3.2)
+    ax = drawing.subplots()
+    for expert, weights in zip(model.names, outcome.estimates.trace["weights"].mean(axis=1).T, strict=True):
+        run.timeline.line(ax, weights, expert, SEASON_COLOURS.get(expert, "#1c2128"), width=1.8)
+    ax.set(ylabel="weight", ylim=(0, 1))
+    run.timeline.label(ax)
+    legend(drawing)
+    return figure(
+        f"The experts' weights in {name(outcome)}",
+        "Each expert is an RVM trained on one season. A line is its weight in the game, averaged over the "
+        "customers; the weights sum to one. The season that is most like the present should lead.",
+        drawing,
+    )
+
+
+def input_correlations(run: Comparison) -> Figure | None:
+    if not (models := _seasonal(run)):
+        return None
+    outcome, model = max(models, key=lambda pair: (not pair[0].leak, len(pair[1].correlations)))
+    drawing = canvas(3.2)
+    ax = drawing.subplots()
+    for (signal, values), colour in zip(model.correlations.items(), INPUT_COLOURS, strict=False):
+        ordered = np.sort(values[np.isfinite(values)])
+        ax.plot(np.arange(len(ordered)) + 1, ordered, ".-", ms=4, lw=1, color=colour, label=signal)
+    ax.set(xlabel="customers, sorted for each input", ylabel="correlation with the load")
+    ax.set_ylim(min(0, ax.get_ylim()[0]), 1.02)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    legend(drawing)
+    source = "the customer's own reading, which is the leak" if outcome.leak else "BCSE's load estimate (DLE)"
+    return figure(
+        f"What the inputs of {name(outcome)} say of the load",
+        "Each dot is one customer's correlation between an input and its load, over the history. Nearer to "
+        "one is more telling. Of the neighbours' voltages, the most telling is shown."
+        + (f" The closed loop's feedback is {source}." if len(model.loops) > 1 else ""),
+        drawing,
+    )
+
+
+def convergence(run: Comparison) -> Figure | None:
+    closed = [(outcome, model) for outcome, model in _seasonal(run) if len(model.loops) > 1]
+    reference, rows = run.runner.reference, run.some_steps(CONVERGENCE_STEPS)
+    if not closed or not reference.scored.any():
+        return None
+    drawing, true_kw = canvas(3.2), reference.kw[reference.scored]
+    left, right = drawing.subplots(1, 2)
+    for outcome, model in closed:
+        cycles = outcome.estimates.trace["cycle_kw"][reference.scored].T
+        left.plot([share_pct(kw - true_kw, true_kw) for kw in cycles], marker="o", **run.style(outcome))
+        right.plot(current_error_by_cycle(run, outcome, model), marker="o", **run.style(outcome))
+    for ax, label in ((left, "pseudo-measurement WAPE (%)"), (right, "current error (%)")):
+        ax.set(xlabel="cycle (0 is the open loop)", ylabel=label, ylim=(0, 1.08 * ax.get_ylim()[1]))
+        ax.locator_params(axis="x", integer=True)
+    legend(drawing)
+    return figure(
+        "Convergence of the inner loop",
+        "The error after each cycle. A drop that levels off is convergence; a rise is drift. The currents "
+        f"are solved again from each cycle's pseudo-measurements on {len(rows)} of the steps, so they "
+        "differ a little from the table's.",
+        drawing,
+    )
+
+
+def current_error_by_cycle(run: Comparison, outcome: Outcome, model: Seasonal) -> list[float]:
+    site, reference, rows = run.runner.site, run.runner.reference, run.some_steps(CONVERGENCE_STEPS)
+    readings = run.runner.admitted(outcome.defended).readings.take(rows)
+    telemetry, true_a, errors = site.telemetry(readings), reference.current_a[rows], []
+    for kw in np.moveaxis(outcome.estimates.trace["cycle_kw"][rows].astype(float), -1, 0):
+        pseudo = model.reactive.loads(kw, outcome.estimates.pseudo_kw_std[rows] ** 2)
+        state = site.bcse().estimate(site.loads(readings, pseudo), telemetry)
+        solved = np.ix_(state.converged, reference.branches)
+        errors.append(share_pct((site.bcse().current_a(state.voltage_v) - true_a)[solved], true_a[solved]))
+    return errors
+
+
+def _seasonal(run: Comparison) -> list[tuple[Outcome, Seasonal]]:
+    models = ((outcome, outcome.trained.predictor) for outcome in run.shown)
+    return [(outcome, model) for outcome, model in models if isinstance(model, Seasonal)]

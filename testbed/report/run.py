@@ -1,0 +1,206 @@
+"""The report of ``dsse run``. A new figure is a function of a ``Comparison``, and a line in ``SECTIONS``."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from testbed.report import accuracy_figures, background, checks, faults, intervals, loop_figures
+from testbed.report.comparison import Comparison, name
+from testbed.report.page import Part, Table, count, render, section, text
+from testbed.runner import Outcome, Runner
+
+LEAK = (
+    "is a leak, not a method: it feeds each customer its own reading, which no estimator has. It shows "
+    "what a very low error takes, and is never ranked."
+)
+TIE = 1e-3
+"""Errors within this share of each other are called equal."""
+
+MAIN_SCORES = {
+    "current_error_pct": "Current error (%)",
+    "voltage_error_pct": "Voltage error (%)",
+    "pseudo_wape_pct": "Pseudo WAPE (%)",
+    "load_wape_pct": "Load WAPE (%)",
+    "pseudo_mape_pct": "Pseudo MAPE (%)",
+    "coverage_90_pct": "Load coverage (%)",
+    "train_seconds": "Training (s)",
+    "estimate_seconds": "Estimating (s)",
+}
+PAPER_SCORES = {
+    "pseudo_precision_per_kw2": "Precision (1/kW²)",
+    "current_real_error_pct": "Real part (%)",
+    "current_imag_error_pct": "Imaginary part (%)",
+    "current_magnitude_error_pct": "Magnitude (%)",
+    "current_angle_error_deg": "Angle (degrees)",
+}
+INTERVAL_SCORES = {
+    "coverage_90_pct": "Load coverage (%)",
+    "load_interval_kw": "Load width (kW)",
+    "voltage_coverage_90_pct": "Voltage coverage (%)",
+    "voltage_interval_pct": "Voltage width (% of nominal)",
+    "current_coverage_90_pct": "Current coverage (%)",
+    "current_interval_a": "Current width (A)",
+}
+
+
+def run_report(runner: Runner, outcomes: list[Outcome], undefended: Outcome | None) -> str:
+    """The page. ``undefended`` is the best defended method again, without the defence."""
+    run = Comparison(runner, outcomes, undefended)
+    sections = [section(title, (part(run) for part in parts)) for title, parts in SECTIONS.items()]
+    return render(f"State estimation on {runner.experiment.feeder.name}", _answer(run), sections)
+
+
+def _answer(run: Comparison) -> list[str]:
+    words = (
+        [_verdict(run), _quality(run)]
+        if run.ranked
+        else ["This run holds only a leak, so no method is ranked."]
+    )
+    words += [
+        f"{leak.method.title} {LEAK} Its current error is {_pct(leak, 'current_error_pct')}."
+        for leak in run.leaks
+    ]
+    if pair := faults.defence_pair(run):
+        defended, bare = (_pct(outcome, "current_error_pct") for outcome in pair)
+        words.append(
+            f"Faults were injected. The current error of {name(pair[0])} is {defended} with the defence "
+            f"against bad data, and {bare} without it."
+        )
+    if flagged := int(run.lead.metrics["flagged_steps"]):
+        words.append(f"{name(run.lead)} has {count(flagged, 'flagged step')}, listed below with the causes.")
+    return words + background.synthetic_words(run)
+
+
+def _verdict(run: Comparison) -> str:
+    best, *others = run.ranked
+    error = best.metrics["current_error_pct"]
+    if np.isnan(error):
+        return "No line's current could be scored, so no method is ranked best."
+    how = f"line currents are off by {text(error)}%, and voltages by {_pct(best, 'voltage_error_pct')} of nominal"
+    if not others:
+        return f"With {name(best)}, the only method run, {how}."
+    tied = [name(other) for other in others if other.metrics["current_error_pct"] <= error * (1 + TIE)]
+    if tied:
+        return f"{', '.join([name(best), *tied[:-1]])} and {tied[-1]} do equally well: {how}."
+    return f"{name(best)} is the best of {len(run.ranked)} methods: {how}."
+
+
+def _quality(run: Comparison) -> str:
+    best, *others = run.ranked
+    site, words = run.runner.site, []
+    if np.isnan(best.metrics["load_wape_pct"]):
+        words.append("No load is scored, as none was estimated without a live reading.")
+    else:
+        words.append(
+            f"A load without a live reading is off by {_pct(best, 'load_wape_pct')} with {name(best)}, and "
+            f"its 90% interval holds the truth {_pct(best, 'coverage_90_pct')} of the time."
+        )
+    if others and others[0].metrics["current_error_pct"] > best.metrics["current_error_pct"] * (1 + TIE):
+        words.append(
+            f"Next is {name(others[0])}, with a current error of {_pct(others[0], 'current_error_pct')}."
+        )
+    words.append(
+        f"This is one seed over {count(len(run.time), 'test step')}, with live smart meters at "
+        f"{site.metering.live.sum():,} of {count(len(site.metering.live), 'customer')}, "
+        f"{count(len(site.flow_meters), 'flow meter')} and one PMU."
+    )
+    return " ".join(words)
+
+
+def _pct(outcome: Outcome, metric: str) -> str:
+    value = outcome.metrics[metric]
+    return "unknown" if np.isnan(value) else f"{text(value)}%"
+
+
+def _scores(title: str, caption: str, outcomes: list[Outcome], columns: dict[str, str]) -> Table | None:
+    if not outcomes:
+        return None
+    table = checks.pick(pd.DataFrame([outcome.metrics for outcome in outcomes]), columns)
+    table.insert(0, "Method", [name(outcome) for outcome in outcomes])
+    return Table(title, caption, table)
+
+
+def _ranking(run: Comparison) -> Table | None:
+    caption = (
+        "The lowest current error comes first. Lower is better, but coverage should be near 90. The terms "
+        "are defined at the end."
+    )
+    return _scores("The methods", caption, run.ranked, MAIN_SCORES)
+
+
+def _leaks(run: Comparison) -> Table | None:
+    return _scores("Not ranked: the leak diagnostic", f"This {LEAK}", run.leaks, MAIN_SCORES)
+
+
+def _paper_scores(run: Comparison) -> Table | None:
+    caption = "The precision of the pseudo-measurements (higher is better), then the errors of the currents."
+    return _scores("The paper's other scores", caption, run.shown, PAPER_SCORES)
+
+
+def _interval_scores(run: Comparison) -> Table | None:
+    caption = "The mean width from end to end. A narrow interval is a merit only if its coverage is near 90."
+    return _scores("Coverage and width of the 90% intervals", caption, run.shown, INTERVAL_SCORES)
+
+
+def _flagged(run: Comparison) -> Table | str:
+    listed = [
+        checks.flagged_rows(pd.Series(outcome.estimates.status, run.time)).assign(Method=name(outcome))
+        for outcome in run.shown
+        if outcome.metrics["flagged_steps"]
+    ]
+    if not listed:
+        return "No step was flagged: every one converged, with every load observable."
+    return Table(
+        "Flagged steps",
+        "A step with no estimate at all is left out of the errors, and counts as a miss in the coverage.",
+        pd.concat(listed)[["Method", "From", "To", "Steps", "Cause"]],
+        most_rows=60,
+    )
+
+
+SECTIONS: dict[str, list[Callable[[Comparison], Part]]] = {
+    "Comparison": [
+        background.filled_words,
+        _ranking,
+        _leaks,
+    ],
+    "The feeder": [
+        accuracy_figures.error_map,
+    ],
+    "The paper's figures": [
+        accuracy_figures.pseudo_errors,
+        accuracy_figures.week,
+        loop_figures.expert_weights,
+        loop_figures.input_correlations,
+        accuracy_figures.current_parts,
+        accuracy_figures.magnitude_and_angle,
+        loop_figures.convergence,
+        _paper_scores,
+    ],
+    "Intervals": [
+        intervals.coverage,
+        _interval_scores,
+    ],
+    "Voltage limits": [
+        intervals.violation_words,
+        intervals.violation_map,
+        intervals.worst_nodes,
+    ],
+    "Bad data": [
+        faults.defence_words,
+        faults.fault_timeline,
+        faults.detection_table,
+        faults.defence_effect,
+        lambda run: checks.suspects_table(run.checks) if run.checks else None,
+        lambda run: checks.critical_table(run.checks) if run.checks else None,
+    ],
+    "Flagged steps": [
+        _flagged,
+    ],
+    "Set-up and definitions": [
+        background.setup_table,
+        lambda run: checks.notes_table(run.runner.experiment.notes),
+        background.definitions_table,
+    ],
+}
