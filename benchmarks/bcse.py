@@ -185,5 +185,5 @@ def main() -> None:
         small, wide, long = make_case(240, 240, 0.35), make_case(2400, 240, 0.35), make_case(240, 2400, 0.35)
         base, buses, steps = best_seconds(lambda: ours(small), lambda: ours(wide), lambda: ours(long))
         print(
-            f"Ten times the buses: {buses / base:.1f} times the time. Ten times the steps: {steps / base:.1f}."
+            f"Ten times the buses: {buses / base:.1f} times the time; the steps: {steps / base:.1f}."
         )

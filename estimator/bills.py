@@ -1,11 +1,11 @@
-"""Customers with no interval history: their bills, and a history made up for them from their peers."""
+"""Billed energy: what is known of a customer that has no interval meter."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from estimator.arrays import Floats, Ints
-from estimator.calendar import HOUR_NS, instants
+from estimator.calendar import HOUR_NS, instants, months
 from estimator.preprocessing import group_means, mean_of
 from estimator.readings import Arrivals, Readings
 
@@ -19,7 +19,7 @@ class Ledger:
 
     @classmethod
     def of(cls, history: Readings, kw: Floats) -> "Ledger":
-        _, month = np.unique(history.time.year * 12 + history.time.month, return_inverse=True)
+        month = months(history.time)
         last = np.flatnonzero(np.diff(month, append=month[-1] + 1))
         return cls(instants(history.time)[last], group_means(kw, month, len(last), weight=1e-6))
 

@@ -60,3 +60,8 @@ def harmonics(turns: Floats, count: int) -> Floats:
 def instants(time: pd.DatetimeIndex) -> Ints:
     """Nanoseconds since 1970, which never repeat or skip as a local clock does."""
     return np.asarray(time.to_numpy("datetime64[ns]").astype(np.int64))
+
+
+def months(time: pd.DatetimeIndex) -> Ints:
+    """Each step's calendar month, numbered from 0 in the order in which they occur."""
+    return np.asarray(np.unique(time.year * 12 + time.month, return_inverse=True)[1])

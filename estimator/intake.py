@@ -61,7 +61,7 @@ class Intake:
         settings = carry_forward(readings.settings, self.memory["settings"])
         self.memory["settings"] = settings[-1]
         readings = align_angles(self.site, replace(readings, settings=settings))
-        reported = ~np.isnan(readings.power).all(axis=-1)
+        reported = ~(np.isnan(readings.kw) & np.isnan(readings.power[..., 1]))
         checks = None
         if self.guard:
             readings, checks = self._defend(readings, guessed, progress)

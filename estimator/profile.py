@@ -45,7 +45,9 @@ def condition(loadings: Floats, own_variance: Floats, seen: Floats) -> tuple[Flo
     weight = ~np.isnan(seen) / own_variance
     precision = np.eye(loadings.shape[1]) + (loadings.T * weight[:, None, :]) @ loadings
     covariance = np.linalg.inv(precision)
-    return np.einsum("trs,ts->tr", covariance, (np.nan_to_num(seen) * weight) @ loadings), covariance
+    return np.einsum("trs,ts->tr", covariance, (np.nan_to_num(seen) * weight) @ loadings), np.asarray(
+        covariance, dtype=float
+    )
 
 
 @dataclass(frozen=True)
@@ -73,3 +75,8 @@ class Profile:
         leverage = (remaining**2).sum(axis=-1) / self.own * ~np.isnan(seen)
         shift = (factors @ self.loadings.T - leverage * np.nan_to_num(seen)) / (1 - leverage)
         return mean + std * shift, std**2 * self.own, std[..., None] * remaining
+
+    def expected(self, kw: Floats, calendar: Calendar) -> Floats:
+        """The means of ``predict`` over a long history, in bounded memory."""
+        runs = np.array_split(np.arange(len(kw)), len(kw) // 2000 + 1)
+        return np.vstack([self.predict(kw[rows], calendar.take(rows))[0] for rows in runs])

@@ -51,7 +51,8 @@ def primary_network(network: Network) -> Network:
 
 
 def _primary_ports(topology: Topology, transformers: list[int], primary: set[str]) -> Ints:
-    network, ports = topology.network, []
+    network = topology.network
+    ports: list[tuple[int, int]] = []
     for element in (network.elements[index] for index in transformers):
         terminal = next(t for t, nodes in enumerate(element.nodes) if topology.bus_of[nodes.max()] in primary)
         *phases, neutral = element.nodes[terminal]

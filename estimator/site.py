@@ -133,7 +133,7 @@ class Site:
         return BCSE(self.topology, replace(self.sensors, voltages=()))
 
     def dle(self, readings: Readings, pseudo: Loads) -> Floats:
-        """The load estimate (time, customer, 2) of ``balance``, to a rough tolerance; its input where it fails.
+        """The load estimate (time, customer, 2) of ``balance``, roughly; its input where it fails.
 
         A voltage is noisy, so one that went round a loop into the final BCSE would be believed twice.
         """

@@ -1,4 +1,4 @@
-"""Trained models and running states as files: a zip of JSON and plain arrays, so that opening runs no code."""
+"""Trained models and running states as files: a zip of JSON and plain arrays, so opening runs no code."""
 
 import dataclasses
 import io

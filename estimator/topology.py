@@ -92,7 +92,7 @@ class Topology:
         return []
 
     def phase_choices(self, customer: int) -> list[int]:
-        """For a customer fed by one phase: that phase's node, then the others, at the nearest bus with others."""
+        """For a customer fed by one phase: its node, then the other phases', at the nearest bus with any."""
         network, service = self.network, self.service_transformers(customer)
         ends = network.elements[service[0]].nodes[0] if len(service) == 1 else np.empty(0, dtype=int)
         fed = [node for node in ends if node != GROUND and network.energised[node]]

@@ -1,4 +1,4 @@
-"""``dsse check``: what a model holds, what is wrong with it, and how exactly BCSE reproduces OpenDSS on it."""
+"""``dsse check``: what a model holds, what is wrong with it, and how exactly BCSE reproduces OpenDSS."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -34,6 +34,7 @@ class Check:
     voltage_error_pu: float  # the largest, of the phasor
     current_error: float  # the largest, as a share of the head current referred to the same voltage
     settings_seen: int  # distinct states of the taps and capacitors
+    moved: tuple[str, ...]  # the kinds of setting that changed: "tap", "state"
 
     @property
     def exact(self) -> bool:
@@ -74,12 +75,18 @@ def check(feeder: str | Path) -> Check:
         voltage_error_pu=float((np.abs(state.voltage_v - truth.voltage_v) / network.base_v).max()),
         current_error=float((wrong_va / head_va).max()),
         settings_seen=len({tuple(row) for row in truth.settings.round(9)}),
+        moved=tuple(
+            sorted(
+                {network.controls[c].quantity for c in np.flatnonzero(np.ptp(truth.settings, axis=0) > 1e-9)}
+            )
+        ),
     )
 
 
 def _contents(feeder: Feeder, topology: Topology) -> dict[str, str]:
     network = feeder.network
-    levels = sorted({float(f"{volts * 3**0.5 / 1000:.4g}") for volts in network.base_v}, reverse=True)
+    levels = sorted({f"{volts * 3**0.5 / 1000:.4g}" for volts in network.base_v}, key=float, reverse=True)
+    rated = sum(complex(customer.kw, customer.kvar) for customer in network.customers)
     controls = Counter(
         "regulator taps" if c.quantity == "tap" else "capacitor steps" for c in network.controls
     )
@@ -88,12 +95,12 @@ def _contents(feeder: Feeder, topology: Topology) -> dict[str, str]:
         return ", ".join(f"{name}: {count:,}" for name, count in counts.items()) or "none"
 
     return {
-        "Circuit": f"{feeder.name}, {feeder.frequency_hz:g} Hz, at {', '.join(map('{:g}'.format, levels))} kV",
+        "Circuit": f"{feeder.name}, {feeder.frequency_hz:g} Hz, at {', '.join(levels)} kV",
         "Size": f"{len(topology.graph):,} buses, {len(network.nodes):,} nodes",
         "Topology": f"{len(topology.loops)} loops" if topology.loops else "radial",
         "Elements": counted(Counter(element.kind for element in network.elements[1:])),
         "Customers": counted(Counter(customer.kind for customer in network.customers)),
-        "Rated load": f"{sum(c.kw for c in network.customers):,.0f} kW, {sum(c.kvar for c in network.customers):,.0f} kvar",
+        "Rated load": f"{rated.real:,.0f} kW, {rated.imag:,.0f} kvar",
         "Controls": counted(controls),
     }
 

@@ -18,7 +18,7 @@ CRITICAL_PU = 0.05
 ADVICE = {
     "stuck": "It repeats one value. Check its register and its link.",
     "zero": "It reads zero while the feeder says there is load. Check for a dead or bypassed meter.",
-    "sign": "Its sign is reversed. Check the polarity of its current transformers, or look for new generation.",
+    "sign": "Its sign is reversed. Check its current transformers' polarity, or look for new generation.",
     "multiplier": "It reads about {:.2f} times the load. Check its multiplier and transformer ratios.",
     "drift": "Its error is growing, and it now reads about {:.2f} times the load. Test and recalibrate it.",
     "phase": "Its voltage follows phase {:.0f}. Check which phase its service is on.",
@@ -106,7 +106,7 @@ def _meters(site: Site, readings: Readings, checks: Checks, out: pd.DataFrame) -
 
 
 def faulty_readings(faults: pd.DataFrame, time: pd.DatetimeIndex) -> pd.DataFrame:
-    """The live readings that a fault made wrong: time, element, quantity and kind, as ``rejected`` counts them."""
+    """The live readings that a fault made wrong: time, element, quantity (as in ``rejected``) and kind."""
     wrong = faults[faults["time"].isin(time) & ~faults["kind"].isin(_NOT_DETECTED)]
     family = {"kw": "power", "kvar": "power", "voltage_pu": "voltage", "tap": "setting"}
     return wrong.assign(quantity=wrong["quantity"].map(family))[

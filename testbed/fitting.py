@@ -133,6 +133,7 @@ def _describe(metering: Metering, history: Readings, seed: int) -> str:
     unread = int(np.isnan(history.kw).all(axis=0).sum())
     return (
         f"Trained on {len(history):,} steps with seed {seed}: {metering.live.sum()} of {len(metering.live)} "
-        f"customers live, the others as '{metering.others}', and {meters} flow meters. {unread} customers have no "
-        f"interval history. Accuracy: power ±{accuracy.power:g}, voltage ±{accuracy.voltage:g}, PMU ±{accuracy.pmu:g}."
+        f"customers live, the others as '{metering.others}', and {meters} flow meters. "
+        f"{unread} customers have no interval history. Accuracy: power ±{accuracy.power:g}, "
+        f"voltage ±{accuracy.voltage:g}, PMU ±{accuracy.pmu:g}."
     )

@@ -84,7 +84,7 @@ class LongReadings:
             step = np.zeros(rows.sum(), dtype=np.int64) if in_history else np.searchsorted(steps_ns, known_ns)
             order = np.lexsort((channel[rows], time_ns[rows], step))
             return Arrivals(
-                *(column[order] for column in (step, channel[rows] // 2, time_ns[rows], end_ns, kw))
+                step[order], channel[rows][order] // 2, time_ns[rows][order], end_ns[order], kw[order]
             )
 
         late &= (channel < 2 * len(self.network.customers)) & (channel % 2 == 0)
@@ -106,8 +106,8 @@ class LongReadings:
         count = np.where(gaps < BRIDGED_H * HOUR_NS, np.maximum(gaps // step_ns, 1), 1)
         if count.sum() * channels > MAX_VALUES:
             raise InputError(
-                f"{self.source}: {count.sum():,} steps of {channels:,} values pass the limit of {MAX_VALUES:,}. "
-                "Use a shorter period, or a longer `step_minutes`."
+                f"{self.source}: {count.sum():,} steps of {channels:,} values pass the limit of "
+                f"{MAX_VALUES:,}. Use a shorter period, or a longer `step_minutes`."
             )
         return np.repeat(stamps, count) + step_ns * (
             np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count)
@@ -142,7 +142,7 @@ class LongReadings:
             )
             return f"{self.source}: {element} has no {quantity} on phase {phase}. It takes {valid}."
         if element in self.flow_meters:
-            return f"{self.source}: the model was fitted without a flow meter on {element}. Fit it again, or `ignore` it."
+            return f"{self.source}: the model has no flow meter on {element}. Fit it again, or `ignore` it."
         hint = suggest(element, [*channels.table["element"].unique(), *meterable(self.network)])
         return f"{self.source}: the feeder has no '{element}'. {hint} Map or ignore it with --format."
 

@@ -26,9 +26,9 @@ class _Entry:
     options: tuple[str, ...] = ()
 
 
-def _rvm(method: Method, **kind: bool) -> Trainer:
+def _rvm(method: Method, closed: bool, leak: bool = False) -> Trainer:
     options = seasonal.Options(**{name: getattr(method, name) for name in _RVM_OPTIONS})
-    return partial(seasonal.train, options=options, **kind)
+    return partial(seasonal.train, options=options, closed=closed, leak=leak)
 
 
 def _sklearn(method: Method) -> Trainer:

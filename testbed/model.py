@@ -1,10 +1,10 @@
-"""A trained model in its user's hands: stored, opened, and run on live readings in a batch or step by step."""
+"""A trained model in its user's hands: stored, opened, and run in a batch or step by step."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ from testbed.output import claim, results_folder, write_file, write_tables
 from testbed.problems import Problems
 from testbed.tables import Tables, estimate_tables, violations_table
 
-Source = str | Path | pd.DataFrame
+Source: TypeAlias = str | Path | pd.DataFrame
 Format = str | Path | Mapping[str, Any] | None
 
 
@@ -78,8 +78,8 @@ class Model:
         step_h, site = self._trained.metering.step_h, self._site
         if step is not None and (step / pd.Timedelta(hours=step_h)) % 1:
             raise InputError(
-                f"{source}: its step is {step.total_seconds() / 60:g} minutes, and the model's is {step_h * 60:g}. "
-                f"Set `step_minutes: {step_h * 60:g}` with --format, or fit the model on this step."
+                f"{source}: its step is {step.total_seconds() / 60:g} minutes, and the model's is "
+                f"{step_h * 60:g}. Set `step_minutes: {step_h * 60:g}` with --format, or fit on this step."
             )
         live, stepper = self._readings(table, source), self.stepper(defence=defence)
         with threadpool_limits(1):
@@ -156,7 +156,7 @@ class Stepper:
             )
 
     def step(self, readings: pd.DataFrame, time: Any = None) -> dict[str, Any]:
-        """One step's state: a Series for each table of ``estimate``, and its ``status``, ``rejected`` and ``suspects``.
+        """One step's state: a Series for each table, its ``status``, and ``rejected`` and ``suspects``.
 
         ``readings`` is a long table of that step, with any late readings and bills that have just arrived.
         Give ``time`` if it may be empty.

@@ -22,10 +22,22 @@ class Problems:
         self.dropped: list[tuple[str | int, ...]] = []
 
     def add(self, keys: Keys, text: str) -> None:
+        keys = self._as_written(keys)
         line = self.document.line(keys)
         place = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
         where = self.document.where(keys)
         self.found[f"{where}: {place}{': ' if place else ''}{text}"] = line
+
+    def _as_written(self, keys: Keys) -> Keys:
+        """The file's own numbering of list items, from before ``validate`` dropped the wrong ones."""
+        written = list(keys)
+        for *above, gone in reversed(self.dropped):
+            here = (
+                written[len(above)] if len(written) > len(above) and written[: len(above)] == above else None
+            )
+            if isinstance(here, int) and isinstance(gone, int) and here >= gone:
+                written[len(above)] = here + 1
+        return written
 
     @contextmanager
     def at(self, *keys: str | int) -> Iterator[None]:
@@ -103,7 +115,8 @@ def _explain(model: type[BaseModel], keys: Keys, error: ErrorDetails) -> str:
     if kind == "too_short":
         return "it is empty. Give at least one, or remove the key for the default."
     if kind == "model_type":
-        return f"expected keys and values, such as {{{next(iter(keys_under(model, keys)), 'key')}: ...}}, but got {given!r:.60}."
+        example = next(iter(keys_under(model, keys)), "key")
+        return f"expected keys and values, such as {{{example}: ...}}, but got {given!r:.60}."
     message = (
         error["msg"]
         .removeprefix("Value error, ")

@@ -152,7 +152,7 @@ class Runner:
 
     @contextmanager
     def _timed(self, stage: str) -> Iterator[None]:
-        """Time a stage, on one BLAS thread: so results do not depend on the cores, and workers do not compete."""
+        """Time a stage, on one BLAS thread: results then do not depend on the number of cores."""
         start = perf_counter()
         with threadpool_limits(1):
             yield

@@ -51,7 +51,7 @@ def run(
     workers: int | None = None,
     progress: Progress = silent,
 ) -> Results:
-    """Run a scenario: a path, a bundled name, or a mapping of its keys. With ``out``, write the results there.
+    """Run a scenario: a path, a bundled name, or a mapping of its keys. With ``out``, write there.
 
     ``methods`` holds your own by name; those that the scenario does not list run after its own.
     """

@@ -57,7 +57,7 @@ class Sources:
 
 
 def read_scenario(scenario: str | Path | Mapping[str, Any]) -> Document:
-    """A scenario's keys, from a path, a bundled name, or a mapping whose paths are from the working folder."""
+    """A scenario's keys, from a path, a bundled name, or a mapping (paths from the working folder)."""
     if isinstance(scenario, Mapping):
         return Document(Path("scenario"), _plain(scenario))
     return load_yaml(locate("scenario", scenario))
@@ -218,7 +218,7 @@ def _timeline(
         periods = scenario.test or ((days[-max(1, len(days) // 5)], days[-1]),)
     if len(time) * nodes > MAX_CELLS:
         raise InputError(
-            f"{len(time):,} steps of {nodes:,} nodes pass the limit of {MAX_CELLS:,}. Use fewer or longer steps."
+            f"{len(time):,} steps of {nodes:,} nodes pass the limit of {MAX_CELLS:,}. Use fewer steps."
         )
     day = time.tz_localize(None).to_numpy().astype("datetime64[D]")
     test = np.zeros(len(time), dtype=bool)

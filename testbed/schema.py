@@ -152,8 +152,8 @@ class Fault(Section):
     )
     share: Share | None = Field(
         default=None,
-        description="Of the readings for noise, spike, zero, dropout and outage; of the meters or lines for the rest. "
-        "Default: all, once `meters`, `lateral` or `meter_share` says which.",
+        description="Of the readings for noise, spike, zero, dropout and outage; of the meters or lines "
+        "for the rest. Default: all, once `meters`, `lateral` or `meter_share` says which.",
     )
     size: Number | None = Field(
         default=None, description="How large; its meaning and default depend on the kind."

@@ -256,7 +256,9 @@ class Equations:
         row, column, weight, target = (np.concatenate(part) for part in zip(*parts, strict=True))
         key = (target * self.unknowns + np.minimum(row, column)) * self.unknowns + np.maximum(row, column)
         _, first, back = np.unique(key, return_index=True, return_inverse=True)
-        return Queries(row[first], column[first], np.bincount(back, weight), target[first]), places
+        return Queries(
+            row[first], column[first], np.bincount(back, weight).astype(float), target[first]
+        ), places
 
 
 def source_modes(network: Network) -> Complexes:
@@ -264,7 +266,7 @@ def source_modes(network: Network) -> Complexes:
     phase = np.arange(len(network.emf_v))
     turns = np.exp(2j * np.pi * np.outer(phase, phase) / len(phase))
     return np.array(
-        [network.source_current(network.emf_v * turns[k] * SOURCE_STD_PU[min(k, 1)]) for k in phase]
+        [network.source_current(network.emf_v * turns[k] * SOURCE_STD_PU[1 if k else 0]) for k in phase]
     )
 
 

@@ -23,7 +23,9 @@ STEADY, CLEARED = 0.55, 0.3
 LEVEL_SPREAD = (0.8, 0.3)
 """Of the log of a day's honest use over its usual: a home may stand empty, but seldom triples."""
 
-FLOW_SIGMAS, FLOW_GAP = 4.0, 0.25
+FLOW_SIGMAS, FLOW_GAP, MILD_GAP, MILD_H = 4.0, 0.45, 0.2, 60.0
+"""A flow meter is named for a large mean gap at once, and for a mild one that outlasts a holiday."""
+
 DRIFT_GROWTH = 0.15
 """A gain whose log has grown this much since the day that it was named is a drift."""
 
@@ -45,7 +47,7 @@ class Monitor:
         self.customers, step_h = len(site.network.customers), site.metering.step_h
         self.smart = np.arange(self.customers + len(site.flow_meters)) < self.customers
         self.rate = 1 - np.exp(-step_h / np.where(self.smart, SMART_MEMORY_H, FLOW_MEMORY_H))
-        choices = [site.topology.phase_choices(customer) or [0] for customer in site.gauged]
+        choices = [site.topology.phase_choices(customer) or [0] for customer in site.gauged.tolist()]
         self.choices = np.array([(nodes + nodes[:1] * 2)[:3] for nodes in choices], dtype=int).reshape(-1, 3)
         self.phase_of = np.array([site.network.phase(node) for node in self.choices.ravel()]).reshape(-1, 3)
 
@@ -55,6 +57,7 @@ class Monitor:
             "last_kw": np.full(meters, np.nan),
             "run": np.zeros(meters),
             "means": np.zeros((9, meters)),
+            "mild_h": np.zeros(len(self.site.flow_meters)),
             "named_h": np.zeros(meters),
             "gains": np.zeros((4, meters)),  # reading and best guess: on the first day named, and lately
             "misfit": np.zeros(self.choices.shape),
@@ -100,7 +103,9 @@ class Monitor:
         misfit = (
             (evidence.innovation[:, gauges, None] - offsets) / evidence.innovation_std[:, gauges, None]
         ) ** 2
-        misfit[np.isnan(readings.kw[:, self.site.gauged])] = np.nan  # an unknown load would explain any voltage
+        misfit[np.isnan(readings.kw[:, self.site.gauged])] = (
+            np.nan
+        )  # an unknown load would explain any voltage
         found = [
             self._step(*values, memory)
             for values in zip(kw, guess, samples, np.nan_to_num(misfit), strict=True)
@@ -116,9 +121,11 @@ class Monitor:
         )
         memory["last_kw"] = np.where(seen, kw, memory["last_kw"])
         memory["means"] += np.where(seen, self.rate * (sample - memory["means"]), 0.0)
+        mild = np.abs(memory["means"][4, self.customers :]) > MILD_GAP
+        memory["mild_h"] = (memory["mild_h"] + step_h * seen[self.customers :]) * mild
         was = memory["named_h"] > 0
         steady = np.abs(memory["means"][1])
-        wrong = np.where(was, steady > CLEARED, (steady > STEADY) & self._level_is_wrong(memory["means"]))
+        wrong = np.where(was, steady > CLEARED, (steady > STEADY) & self._level_is_wrong(memory))
         zeros, flipped = memory["means"][7:] > np.where(was, CLEARED, STEADY)
         wrong |= flipped & np.append(
             self.guard.span.low >= 0, np.zeros(len(self.site.flow_meters), dtype=bool)
@@ -152,8 +159,8 @@ class Monitor:
         memory["kind"] = kind
         return kind, gain
 
-    def _level_is_wrong(self, means: Floats) -> Bools:
-        count = self.customers
+    def _level_is_wrong(self, memory: Memory) -> Bools:
+        count, means = self.customers, memory["means"]
         _, _, kw, _, usual, weight, weighted = means[:7] / (means[0] + 1e-30)
         gap = odds.log_gap(kw[:count], usual[:count], self.guard.unit_kw)
         # Hidden neighbours stray for days at a time, so the network's error does not average away.
@@ -162,5 +169,6 @@ class Monitor:
         level_std = LEVEL_SPREAD[1] * np.hypot(usual[:count], self.guard.unit_kw)
         score = odds.against_pseudo(gap, np.where(gap < 0, *LEVEL_SPREAD))
         score += odds.against_network(kw[:count], usual[:count], level_std, network_kw, network_std)
-        flows = np.abs(means[4, count:]) > np.maximum(FLOW_SIGMAS * self.guard.flow_spread, FLOW_GAP)
+        least = np.where(memory["mild_h"] > MILD_H, MILD_GAP, FLOW_GAP)
+        flows = np.abs(means[4, count:]) > np.maximum(FLOW_SIGMAS * self.guard.flow_spread, least)
         return np.concatenate([score > 0, flows])

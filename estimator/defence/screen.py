@@ -21,8 +21,9 @@ CHI2_LEVEL = 0.99
 LIMITS = (4.5, 6.0)
 """The normalised residual that rejects a sensor: where the χ² test fails, and where it passes."""
 
-FLOW_SIGMAS, FLOW_GAP = 6.0, 0.35
-"""A flow meter is rejected outright when it is this far from the loads' sum, in deviations and as a share."""
+FLOW_SIGMAS, FLOW_GAP = 6.0, 0.6
+"""A flow meter is rejected outright when it is this far from the loads' sum, in deviations and as a share.
+On a holiday, a feeder of shops honestly draws half of what is expected."""
 
 MATERIAL = 0.2
 """No power reading is rejected over a gap of less than this share of itself."""
@@ -48,11 +49,11 @@ class Verdict:
 def screen(
     site: Site, guard: Guard, readings: Readings, held_power: Bools, held_sensor: Bools, guessed: Bools
 ) -> Verdict:
-    """Judge some steps. The ``held`` meters stay out whatever they read; ``guessed`` settings were not sent."""
+    """Judge some steps. The ``held`` meters stay out regardless; ``guessed`` settings were not sent."""
     customers = len(site.network.customers)
     pseudo = guard.pseudo(readings.without(held_power, np.zeros_like(held_power)))
     gap = odds.log_gap(readings.kw, pseudo.mean[..., 0], guard.unit_kw)
-    prior_odds = odds.against_pseudo(gap, np.where(gap < 0, *guard.spread))
+    prior_odds = odds.against_pseudo(gap, np.where(gap < 0, guard.spread[0], guard.spread[1]))
     power_out = (prior_odds > SUSPECT) | held_power
 
     expected, gross = expected_flows(site, readings, pseudo, power_out)

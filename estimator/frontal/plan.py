@@ -36,7 +36,7 @@ class Queries(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """Fronts in elimination order. A front of n variables is n columns of n + 1 rows, the last the right side."""
+    """Fronts in elimination order. One of n variables has n columns; its row n + 1 is the right side."""
 
     pivots: Ints  # (front,) how many of its variables it eliminates
     start: Ints  # (front + 1,) into `variables` and `in_parent`

@@ -68,7 +68,8 @@ def train(training: Training) -> Perceptron:
     without = group_means((kw - usual) ** 2, calendar.slot, 48, weight=10)
     with_signals = group_means(errors**2, calendar.slot[held], 48, weight=10)
     variance = np.stack([np.where(with_signals > 0, with_signals, without), without])
-    network = _network(*CANDIDATES[best], training.seed)
+    layers, decay = CANDIDATES[best]
+    network = _network(layers, decay, training.seed)
     for epoch in range(epochs):
         _epoch(network, *data, epoch)
     weights, biases = (

@@ -64,7 +64,7 @@ class Predictor:
     def learn(self, site: Site, readings: Readings, memory: Memory, used: Pseudo, own: Pseudo) -> None:
         """Update ``memory`` after a step. Only a sequential method is asked.
 
-        ``used`` goes to BCSE. In ``own``, a reporting customer's entries are from the pass that hid its meter.
+        ``used`` goes to BCSE. In ``own``, a reporting customer's entries are from the pass that hid it.
         """
 
 

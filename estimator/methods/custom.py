@@ -25,7 +25,7 @@ class Method(Protocol):
         """Learn from the history; ``live`` says which customers will report."""
 
     def predict(self, readings: Readings) -> tuple[Floats, Floats]:
-        """Every customer's mean and standard deviation. The rows are one step, with different meters hidden."""
+        """Every customer's mean and deviation. The rows are one step, with different meters hidden."""
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,19 @@ class Experts:
     noise: Floats  # (customer, expert)
     prior: Floats  # (month, customer, expert) the weights that cross-validation chose
 
+    @classmethod
+    def of(cls, gamma: Floats, by_customer: list[list[RVM]], prior: Floats) -> "Experts":
+        models = [model for own in by_customer for model in own]
+        return cls(
+            gamma=gamma,
+            count=np.array([[len(model.relevance_vectors_) for model in own] for own in by_customer]),
+            vectors=np.vstack([model.relevance_vectors_ for model in models]),
+            coef=np.concatenate([model.coef_ for model in models]),
+            covariance=np.concatenate([model.covariance_.ravel() for model in models]),
+            noise=np.array([[model.noise_variance_ for model in own] for own in by_customer]),
+            prior=prior,
+        )
+
     def advise(self, inputs: Floats, wanted: Bools) -> tuple[Floats, Floats]:
         """(row, customer, expert) means and variances, where (row, expert) is wanted, and else zeros."""
         mean, variance = np.zeros((2, len(inputs), *self.count.shape))
@@ -96,17 +109,8 @@ def train_experts(
         for k in range(kw.shape[1])
     )
     fitted = list(work.map(stage, _fit_customer, tasks, kw.shape[1]))
-    models = [model for own, _ in fitted for model in own]
-    shape = (len(fitted), len(regions))
-    return Experts(
-        gamma=gamma,
-        count=np.reshape([len(model.relevance_vectors_) for model in models], shape),
-        vectors=np.vstack([model.relevance_vectors_ for model in models]),
-        coef=np.concatenate([model.coef_ for model in models]),
-        covariance=np.concatenate([model.covariance_.ravel() for model in models]),
-        noise=np.reshape([model.noise_variance_ for model in models], shape),
-        prior=_prior_weights(np.stack([products for _, products in fitted], axis=1), calendar.month),
-    )
+    prior = _prior_weights(np.stack([products for _, products in fitted], axis=1), calendar.month)
+    return Experts.of(gamma, [models for models, _ in fitted], prior)
 
 
 def _fit_customer(

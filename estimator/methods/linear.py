@@ -66,7 +66,8 @@ def _fit_customer(design: Floats, kw: Floats, season: Ints, blocks: Ints) -> tup
 
     def solve(gram: Floats, moment: Floats, penalty: float) -> Floats:
         year = np.linalg.solve(gram.sum(axis=0) + 0.1 * np.eye(size), moment.sum(axis=0))
-        return np.linalg.solve(gram + penalty * np.eye(size), (moment + penalty * year)[..., None])[..., 0]
+        own = np.linalg.solve(gram + penalty * np.eye(size), (moment + penalty * year)[..., None])
+        return np.asarray(own[..., 0], dtype=float)
 
     errors = np.full((len(PENALTIES), len(kw)), np.nan)
     for block in range(CV_FOLDS):

@@ -20,6 +20,9 @@ from estimator.site import FOLDS, Site
 SETTLED = 0.02
 """Stage VII ends once the pseudo-measurements move by less than this share of their sum."""
 
+GROSS = 2.0
+"""A robust Stage I leaves out a reading that is so many deviations from its pseudo-measurement."""
+
 BATCH = 512
 
 
@@ -63,15 +66,17 @@ class Seasonal(Predictor):
             # Without its flow meters the feedback is a mere echo, and the loop is no surer than the open one.
             blind = np.isnan(readings.flow).mean(axis=(1, 2))[:, None] if readings.flow.size else 0.0
             moving, feedback = np.ones((len(kw), 1), dtype=bool), kw
-            for _ in range(self.options.cycles):
+            for cycle in range(1, self.options.cycles + 1):
                 if moving.any():
-                    # Only BCSE's corrections go round the loop. A model that is fed its own output drifts.
-                    feedback = (
-                        feedback + site.dle(readings, self.reactive.loads(kw, open_variance + lost))[..., 0] - kw
-                    )
+                    # A model that is fed its own output drifts. So only BCSE's corrections go round the
+                    # loop, each with less weight than the last.
+                    dle = site.dle(readings, self.reactive.loads(kw, open_variance + lost))[..., 0]
+                    feedback = feedback + (dle - kw) / cycle
                     if self.leak and readings.leaked_kw is not None:
                         feedback = np.where(np.isnan(readings.leaked_kw), feedback, readings.leaked_kw)
-                    wider = np.concatenate([inputs, _feedback_inputs(feedback, open_kw, self.span, self.usual_move_kw)], axis=-1)
+                    wider = np.concatenate(
+                        [inputs, _feedback_inputs(feedback, open_kw, self.span, self.usual_move_kw)], axis=-1
+                    )
                     new, new_variance, new_advice, weights = self._consult(
                         1, wider, feedback, calendar.month, memory
                     )
@@ -144,7 +149,7 @@ def train(training: Training, options: Options, closed: bool, leak: bool = False
     correlations = {"neighbour's voltage": nearby}
     usual_move_kw = span.width
     if closed:
-        open_kw, feedback = _offline_feedback(training, inputs, loops[0], regions, span)
+        open_kw, feedback = _offline_feedback(training, inputs, loops[0], regions, span, options.robust)
         if leak:
             feedback = np.where(np.isnan(history.kw), feedback, history.kw)
         correlations["feedback (DLE)"] = correlation(feedback, kw)
@@ -157,7 +162,9 @@ def train(training: Training, options: Options, closed: bool, leak: bool = False
         # These RVMs learn what the DLE gets wrong, so pruning every kernel leaves the DLE, not a constant.
         errors = replace(training, kw=kw - feedback)
         loops.append(train_experts("training RVMs on the feedback", errors, closed_inputs, regions, template))
-    return Seasonal(options, inputs, span, usual_move_kw, training.reactive, names, tuple(loops), correlations, leak)
+    return Seasonal(
+        options, inputs, span, usual_move_kw, training.reactive, names, tuple(loops), correlations, leak
+    )
 
 
 def _feedback_inputs(feedback: Floats, open_kw: Floats, span: MinMax, usual_move_kw: Floats) -> Floats:
@@ -181,14 +188,14 @@ def _regions(season: Ints, choice: str) -> tuple[tuple[str, ...], Bools]:
 
 
 def _offline_feedback(
-    training: Training, inputs: Inputs, experts: Experts, regions: Bools, span: MinMax
+    training: Training, inputs: Inputs, experts: Experts, regions: Bools, span: MinMax, robust: bool
 ) -> Floats:
-    """Stage I: the (2, time, customer) open-loop value and DLE over the history, from the meters that will be live and the season's own expert.
+    """Stage I: the open-loop value and the DLE over the history, (2, time, customer).
 
-    A live customer's comes from a pass without its own meter.
+    They come from the season's own expert and the meters that will be live, less a customer's own.
     """
     site, live = training.site, training.site.metering.live
-    own = (regions.argmax(axis=0)[:, None] == np.arange(len(regions))).copy()
+    own = regions.argmax(axis=0)[:, None] == np.arange(len(regions))
     passes = {-1: ~live} | {fold: live & (site.fold == fold) for fold in range(FOLDS)}
 
     def solve(rows: slice) -> Floats:
@@ -200,11 +207,13 @@ def _offline_feedback(
                 values, lost = inputs.of_customers(inputs.scaled(site, readings), readings.calendar)
                 mean, variance = experts.advise(values, own[rows])
                 pseudo = training.reactive.loads(span.clip(mean.sum(-1)), variance.sum(-1) + lost)
-                found[..., customers] = np.stack([pseudo.mean, site.dle(readings, pseudo)])[..., customers, 0]
+                bad = np.isnan(training.kw[rows])
+                if robust:  # one wrong reading would spoil the feedback of every customer
+                    bad |= np.abs(readings.kw - pseudo.mean[..., 0]) > GROSS * pseudo.std[..., 0]
+                dle = site.dle(readings.without(bad, np.zeros_like(bad)), pseudo)
+                found[..., customers] = np.stack([pseudo.mean, dle])[..., customers, 0]
         return found
 
     _ = site.balance  # built once, before the threads share it
     batches = [(slice(start, start + BATCH),) for start in range(0, len(own), BATCH)]
-    return np.concatenate(
-        list(training.work.map("offline BCSE", solve, batches, len(batches), threads=True)), axis=1
-    )
+    return np.hstack(list(training.work.map("offline BCSE", solve, batches, len(batches), threads=True)))

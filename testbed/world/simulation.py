@@ -1,12 +1,13 @@
 """From an experiment to what the estimator is given, and what is kept back to score it."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from estimator.arrays import Bools, Floats, Ints
-from estimator.calendar import HOUR_NS, instants
+from estimator.calendar import HOUR_NS, instants, months
 from estimator.network import Network
 from estimator.readings import Arrivals, Readings
 from estimator.site import Metering
@@ -80,11 +81,11 @@ def _late(experiment: Experiment, live: Readings, hidden: Bools) -> Arrivals:
 def _bills(experiment: Experiment, kw: Floats, customers: Ints) -> tuple[Arrivals, Arrivals]:
     """The history's bills, which cover training steps alone; and each test month's, once it has ended."""
     time, test, step_ns = experiment.time, experiment.test, round(experiment.step_h * HOUR_NS)
-    time_ns, month = instants(time), np.asarray(time.year * 12 + time.month)
+    time_ns, month = instants(time), months(time)
 
     def runs(label: Ints) -> list[tuple[int, int]]:
         edges = [0, *(np.flatnonzero(np.diff(label)) + 1), len(label)]
-        return list(zip(edges[:-1], edges[1:], strict=False))
+        return list(pairwise(edges))
 
     def bills(spans: list[tuple[int, int]], steps: Ints) -> Arrivals:
         first, stop = np.array(spans, dtype=int).reshape(-1, 2).T

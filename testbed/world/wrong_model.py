@@ -49,7 +49,7 @@ def _scale_lines(network: Network, names: list[str], factor: float, log: list[Ch
 
 
 def _move_phases(network: Network, true: Topology, names: list[str], seed: int, log: list[Change]) -> Network:
-    """Hang each customer on another phase. A single-phase service transformer moves with all that it feeds."""
+    """Hang each customer on another phase. A single-phase transformer moves with all that it feeds."""
     elements, customers = list(network.elements), list(network.customers)
     services = [true.service_transformers(k) for k in range(len(customers))]
     moved: set[int] = set()

@@ -30,8 +30,14 @@ class Carry:
 
     @classmethod
     def of(cls, history: Readings, error: Floats, metering: Metering) -> "Carry":
-        error, step_ns, lag_ns = np.clip(error, -LIMIT, LIMIT), round(metering.step_h * HOUR_NS), late_lag_ns(metering)
-        persistence = np.clip(mean_of(error * earlier(history, error, step_ns)) / (mean_of(error**2) + 1e-9), 0, 0.98)
+        error, step_ns, lag_ns = (
+            np.clip(error, -LIMIT, LIMIT),
+            round(metering.step_h * HOUR_NS),
+            late_lag_ns(metering),
+        )
+        persistence = np.clip(
+            mean_of(error * earlier(history, error, step_ns)) / (mean_of(error**2) + 1e-9), 0, 0.98
+        )
         coef, left = np.zeros((error.shape[1], 0)), np.ones(error.shape[1])
         if metering.others == "late":
             known, time_ns = np.nan_to_num(error), instants(history.time)
@@ -42,7 +48,10 @@ class Carry:
 
             steps = np.arange(0, len(known), len(known) // 1500 + 1 | 1)
             inputs = np.array([_summaries(at(time_ns[t] - _lags(step_ns, lag_ns))) for t in steps])
-            gram, moment = np.einsum("tci,tcj->cij", inputs, inputs), np.einsum("tci,tc->ci", inputs, known[steps])
+            gram, moment = (
+                np.einsum("tci,tcj->cij", inputs, inputs),
+                np.einsum("tci,tc->ci", inputs, known[steps]),
+            )
             pooled = gram.mean(axis=0) + 1e-6 * np.eye(4), moment.mean(axis=0)
             coef = np.linalg.solve(gram + pooled[0], (moment + pooled[1])[..., None])[..., 0]
             left = np.clip(1 - (coef * moment).sum(axis=1) / ((known[steps] ** 2).sum(axis=0) + 1e-9), 0.2, 1)
@@ -63,7 +72,9 @@ class Carry:
         slot = late.start_ns // self.step_ns % len(memory["ring"])
         kept = memory["ring_ns"][slot] == late.start_ns
         kw, std, _ = memory["ring"][slot[kept], :, late.customer[kept]].T
-        memory["ring"][slot[kept], 2, late.customer[kept]] = np.clip((late.kw[kept] - kw) / std, -LIMIT, LIMIT)
+        memory["ring"][slot[kept], 2, late.customer[kept]] = np.clip(
+            (late.kw[kept] - kw) / std, -LIMIT, LIMIT
+        )
 
     def expect(self, now_ns: int, memory: Memory) -> tuple[Floats, Floats]:
         """Each customer's error at this step: its mean and its variance."""
@@ -76,10 +87,14 @@ class Carry:
             variance = 1 - (1 - self.late_left) * known[0]
         kept = self.persistence ** ((now_ns - memory["seen_ns"][0]) / self.step_ns)
         sureness = kept**2 * (1 - memory["seen"][1])
-        return mean * (1 - kept * (1 - memory["seen"][1])) + kept * memory["seen"][0], variance * (1 - sureness)
+        return mean * (1 - kept * (1 - memory["seen"][1])) + kept * memory["seen"][0], variance * (
+            1 - sureness
+        )
 
-    def remember(self, now_ns: int, memory: Memory, base: Floats, read_kw: Floats, inferred: Floats | None) -> None:
-        """``base`` is the (2, customer) prediction and deviation before any carry; ``inferred``, BCSE's after."""
+    def remember(
+        self, now_ns: int, memory: Memory, base: Floats, read_kw: Floats, inferred: Floats | None
+    ) -> None:
+        """``base`` is the (2, customer) prediction and deviation without carry; ``inferred``, BCSE's."""
         kept = self.persistence ** ((now_ns - memory["seen_ns"][0]) / self.step_ns)
         seen = np.stack([kept * memory["seen"][0], 1 - kept**2 * (1 - memory["seen"][1])])
         if inferred is not None and np.isfinite(inferred).all():

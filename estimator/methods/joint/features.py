@@ -18,6 +18,8 @@ HABIT_DAYS, TREND_DAYS = 20.0, 400.0
 COMPONENTS = 24
 """Each fold's live readings enter through at most so many principal components."""
 
+WAVES = 150
+
 
 def hours(calendar: Calendar, count: int) -> Floats:
     return _periodic(calendar.hour / 24, HOUR_SCALE_H / 24, count)
@@ -34,7 +36,13 @@ def cross(a: Floats, b: Floats) -> Floats:
 
 def modulation(calendar: Calendar) -> Floats:
     """What a reading's effect may vary with: nothing, the season, and the hour."""
-    return np.hstack([np.full((len(calendar.day), 1), 0.35), 0.28 * seasons(calendar, 3)[:, 1:], 0.17 * hours(calendar, 2)[:, 1:]])
+    return np.hstack(
+        [
+            np.full((len(calendar.day), 1), 0.35),
+            0.28 * seasons(calendar, 3)[:, 1:],
+            0.17 * hours(calendar, 2)[:, 1:],
+        ]
+    )
 
 
 def _periodic(turns: Floats, scale: float, count: int) -> Floats:
@@ -48,7 +56,10 @@ def _wander(day: Floats, span: Floats, spacing: float, most: int, memory: float)
     """A random walk that forgets, on knots back from the history's end; beyond the knots it fades."""
     knots = span[1] - spacing * np.arange(min(most, int((span[1] - span[0]) / spacing) + 2))
     inside = np.clip(day, knots[-1], knots[0])
-    hats = np.maximum(1 - np.abs(inside[:, None] - knots) / spacing, 0) * np.exp(-np.abs(day - inside) / memory)[:, None]
+    hats = (
+        np.maximum(1 - np.abs(inside[:, None] - knots) / spacing, 0)
+        * np.exp(-np.abs(day - inside) / memory)[:, None]
+    )
     return np.asarray(hats @ np.linalg.cholesky(np.exp(-np.abs(knots[:, None] - knots) / memory)))
 
 
@@ -69,7 +80,9 @@ class Features:
             own = np.flatnonzero(live & (site.fold == fold))
             count = min(COMPONENTS, len(own), len(kw))
             blocks.append(np.zeros((len(live), count)))
-            blocks[-1][own] = randomized_svd((kw[:, own] - level[own]) / scale[own], count, random_state=0)[2].T
+            blocks[-1][own] = randomized_svd((kw[:, own] - level[own]) / scale[own], count, random_state=0)[
+                2
+            ].T
             folds += [fold] * count
         components = np.hstack(blocks) / np.sqrt(max(live.sum(), 1))
         return cls(calendar.day[[0, -1]], level, scale, components, np.array(folds, dtype=np.int64))
@@ -102,3 +115,27 @@ class Features:
         per_component = modulation(Calendar(*np.zeros((4, 1)))).shape[1]
         hidden = np.repeat(self.component_fold == fold, per_component)
         return np.flatnonzero(~np.concatenate([np.zeros(columns - len(hidden), dtype=bool), hidden]))
+
+
+@dataclass(frozen=True)
+class FlowFeatures:
+    """Columns of the standardised flows: linear ones, and random waves that stand for a Gaussian kernel."""
+
+    mixing: Floats  # (channel, channel)
+    frequencies: Floats  # (channel + 2, wave), the last two for the hour
+
+    @classmethod
+    def of(cls, flows: Floats) -> "FlowFeatures":
+        """The flows rise and fall together, and their differences say most, so those are magnified."""
+        channels = flows.shape[1]
+        size, direction = np.linalg.eigh(flows.T @ flows / len(flows))
+        mixing = direction * np.sqrt((2 + 1 / (size + 0.2)) / max(channels, 1))
+        frequencies = np.random.default_rng(0).standard_normal((channels + 2, WAVES if channels else 0))
+        frequencies[:channels] /= np.sqrt(max(channels, 1))
+        return cls(mixing, frequencies)
+
+    def columns(self, calendar: Calendar, flows: Floats) -> Floats:
+        flows = np.clip(flows, -5, 5)
+        phase = np.hstack([flows, harmonics(calendar.hour / 24, 1)]) @ self.frequencies
+        waves = 0.5 / np.sqrt(WAVES) * np.hstack([np.sin(phase), np.cos(phase)])
+        return np.hstack([cross(flows @ self.mixing, modulation(calendar)), waves])

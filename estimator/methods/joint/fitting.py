@@ -6,9 +6,9 @@ import numpy as np
 from scipy.stats import norm
 
 from estimator.arrays import Floats, Ints
-from estimator.calendar import Calendar
 from estimator.methods.base import Training
 from estimator.methods.joint.carry import Carry
+from estimator.methods.joint.cleaning import clean_history
 from estimator.methods.joint.features import Features
 from estimator.methods.joint.predictor import Joint, blend, size, tree_inputs
 from estimator.methods.joint.regression import fit_regression
@@ -23,29 +23,34 @@ CALIBRATION_STEPS = 400
 LEVEL = 0.9
 STAGES = 4
 
-GROSS = 2.5
-"""With ``robust``, a reading is left out if it is this many robust deviations from the profile, in ratio."""
-
 
 def train(training: Training, robust: bool = False) -> Joint:
-    site, history, kw = training.site, training.history, training.kw
+    site, history = training.site, training.history
     calendar, blocks = history.calendar, history.calendar.blocks(CV_FOLDS)
 
     def done(stage: int) -> None:
         training.work.progress("training", stage, STAGES)
 
     done(0)
-    if robust:
-        kw = _without_gross_errors(kw, calendar)
+    kw = clean_history(training, robust)
     profile = Profile.of(kw, calendar, np.zeros(kw.shape[1]))
-    whole = np.where(np.isnan(kw), _by_profile(profile, kw, calendar), kw)
+    whole = np.where(np.isnan(kw), profile.expected(kw, calendar), kw)
     features = Features.of(site, calendar, whole)
     regression, linear = fit_regression(site, features, calendar, whole, history.flow, blocks)
     done(1)
     error = kw - blend(linear)
     unit = std_of(error) + 1e-6 * site.rated_kva
     skew = mean_of(np.clip(error / unit, -5, 5) ** 3)
-    traits = np.stack([quantile_of(kw, 0.05), quantile_of(kw, 0.95), unit, skew, features.level / unit, features.scale / unit])
+    traits = np.stack(
+        [
+            quantile_of(kw, 0.05),
+            quantile_of(kw, 0.95),
+            unit,
+            skew,
+            features.level / unit,
+            features.scale / unit,
+        ]
+    )
     trees = _fit_trees(training, linear, error, profile, traits, blocks)
     done(2)
     # BCSE will count the flow meters, so it is given the covariance of the errors before them.
@@ -71,20 +76,9 @@ def train(training: Training, robust: bool = False) -> Joint:
     return model
 
 
-def _by_profile(profile: Profile, kw: Floats, calendar: Calendar) -> Floats:
-    runs = np.array_split(np.arange(len(kw)), len(kw) // 2000 + 1)
-    return np.vstack([profile.predict(kw[rows], calendar.take(rows))[0] for rows in runs])
-
-
-def _without_gross_errors(kw: Floats, calendar: Calendar) -> Floats:
-    unit, kept = 0.1 * mean_of(np.abs(kw)) + 1e-9, np.arcsinh(kw / (0.1 * mean_of(np.abs(kw)) + 1e-9))
-    for _ in range(2):
-        gap = np.arcsinh(kw / unit) - _by_profile(Profile.of(kept, calendar, np.zeros(kw.shape[1])), kept, calendar)
-        kept = np.where(np.abs(gap) > GROSS * 1.48 * quantile_of(np.abs(gap), 0.5) + 1e-3, np.nan, np.arcsinh(kw / unit))
-    return np.where(np.isnan(kept), np.nan, kw)
-
-
-def _fit_trees(training: Training, linear: Floats, error: Floats, profile: Profile, traits: Floats, blocks: Ints) -> Trees:
+def _fit_trees(
+    training: Training, linear: Floats, error: Floats, profile: Profile, traits: Floats, blocks: Ints
+) -> Trees:
     """On a sample of customer-steps that favours the large errors, as a sum of kW does."""
     rng = np.random.default_rng(training.seed)
     steps = rng.permutation(len(error))[: 3 * TREE_CASES // error.shape[1] + 1]
@@ -116,7 +110,11 @@ def _calibrate(training: Training, model: Joint, linear: Floats) -> Floats:
 
     def factor(error: Floats, std: Floats, own_std: Floats, scored: np.ndarray) -> float:
         ratio = (np.abs(error + own_std * rng.standard_normal(error.shape)) / (std + 1e-30))[usable & scored]
-        return float(np.clip(np.quantile(ratio, LEVEL) / norm.ppf(0.5 + LEVEL / 2), 0.5, 3)) if len(ratio) > 100 else 1.0
+        return (
+            float(np.clip(np.quantile(ratio, LEVEL) / norm.ppf(0.5 + LEVEL / 2), 0.5, 3))
+            if len(ratio) > 100
+            else 1.0
+        )
 
     if (training.guessed > 0).mean() > 0.2:  # a made-up history is no truth
         return np.ones(3)
@@ -126,8 +124,17 @@ def _calibrate(training: Training, model: Joint, linear: Floats) -> Floats:
     carrying = site.topology.primary_branches & (currents[1] > 1e-3)
     return np.array(
         [
-            factor((found.power - known.power)[..., 0], found.spread.power_std[..., 0], known.spread.power_std[..., 0], hidden),
-            factor(voltages, found.spread.voltage_std_pu, known.spread.voltage_std_pu, site.network.energised),
-            factor(currents[0] - currents[1], found.spread.current_std_a, known.spread.current_std_a, carrying),
+            factor(
+                (found.power - known.power)[..., 0],
+                found.spread.power_std[..., 0],
+                known.spread.power_std[..., 0],
+                hidden,
+            ),
+            factor(
+                voltages, found.spread.voltage_std_pu, known.spread.voltage_std_pu, site.network.energised
+            ),
+            factor(
+                currents[0] - currents[1], found.spread.current_std_a, known.spread.current_std_a, carrying
+            ),
         ]
     )

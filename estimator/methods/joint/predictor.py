@@ -52,7 +52,7 @@ class Joint(Predictor):
         linear = self.regression.predict(self.features.columns(calendar, bridged), calendar, readings.flow)
         kw, variance = self.refine(linear, calendar)
         base = np.stack([kw, np.sqrt(variance)], axis=-1)
-        # Only the first row carries the past: the others stand for a customer whose meter is not there at all.
+        # Only the first row carries the past: the others stand for a customer that has no meter at all.
         error, left = self.carry.expect(int(instants(readings.time)[0]), memory)
         kw[0], variance[0] = self.span.clip(kw[0] + error * base[0, :, 1]), variance[0] * left
         silent = np.isnan(read[:, live]).mean(axis=1, keepdims=True) if live.any() else np.zeros((len(kw), 1))
@@ -60,7 +60,9 @@ class Joint(Predictor):
 
     def learn(self, site: Site, readings: Readings, memory: Memory, used: Pseudo, own: Pseudo) -> None:
         inferred = None
-        if site.metering.others == "voltage" and site.metering.secondaries:  # else BCSE says little of one load
+        if (
+            site.metering.others == "voltage" and site.metering.secondaries
+        ):  # else BCSE says little of one load
             loads, telemetry = site.loads(readings, used.loads), site.telemetry(readings)
             state = site.bcse(loads.rank).estimate(loads, telemetry, spread=True, tolerance_pu=1e-4)
             if state.spread and state.converged[0]:
@@ -69,20 +71,20 @@ class Joint(Predictor):
         self.carry.remember(now_ns, memory, own.trace["base"][0].T, readings.kw[0], inferred)
 
     def refine(self, linear: Floats, calendar: Calendar) -> tuple[Floats, Floats]:
-        """From the regressions' four answers to each load's kW, and its variance before the flows are counted."""
+        """From the regressions' three answers to each load's kW, and its variance before the flows."""
         inputs = tree_inputs(linear, calendar, self.profile, self.traits)
         kw = self.span.clip(blend(linear) + self.traits[2] * self.trees.predict(inputs))
         return kw, self.relative_variance[calendar.month, calendar.slot] * size(linear, self.features) + 1e-12
 
     def loads(self, kw: Floats, variance: Floats, silent: Floats) -> Loads:
-        """Low rank plus diagonal. The shared part grows with the share of the live meters that are ``silent``."""
+        """Low rank plus diagonal. The shared part grows with the share of ``silent`` live meters."""
         own = np.maximum(1 - (self.loadings**2).sum(axis=1), 0.1)
         shared = np.sqrt(variance * (1 + silent))[..., None] * self.loadings
         return self.reactive.correlated(kw, variance * own, shared)
 
 
 def blend(linear: Floats) -> Floats:
-    return (linear[:, 2] + linear[:, 3]) / 2
+    return (linear[:, 1] + linear[:, 2]) / 2
 
 
 def size(linear: Floats, features: Features) -> Floats:
@@ -94,10 +96,20 @@ def tree_inputs(linear: Floats, calendar: Calendar, profile: Profile, traits: Fl
     """(row, customer, input), in units of each customer's usual error."""
     low, high, unit, *others = traits
     kw, cell = blend(linear), (calendar.month, calendar.slot)
-    moved = (linear[:, 2] - linear[:, 0]) / unit
+    moved = (linear[:, 1] - linear[:, 0]) / unit
     unusual = (kw - profile.mean[cell]) / unit
-    gaps = [(kw - low) / unit, (kw - high) / unit, (linear[:, 3] - linear[:, 2]) / unit, profile.std[cell] / unit]
-    shared = [calendar.hour[:, None], calendar.weekday[:, None], unusual.mean(axis=1, keepdims=True), moved.mean(axis=1, keepdims=True)]
+    gaps = [
+        (kw - low) / unit,
+        (kw - high) / unit,
+        (linear[:, 2] - linear[:, 1]) / unit,
+        profile.std[cell] / unit,
+    ]
+    shared = [
+        calendar.hour[:, None],
+        calendar.weekday[:, None],
+        unusual.mean(axis=1, keepdims=True),
+        moved.mean(axis=1, keepdims=True),
+    ]
     inputs = np.empty((*kw.shape, 2 + len(gaps) + len(shared) + len(others)))
     for index, column in enumerate([moved, unusual, *gaps, *shared, *others]):
         inputs[..., index] = column

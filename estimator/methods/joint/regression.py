@@ -1,4 +1,4 @@
-"""Ridge regressions of all the loads at once: on the calendar and the smart meters, then on the flows."""
+"""Ridge regressions of all the loads at once: on the calendar, the smart meters and the flows."""
 
 from dataclasses import dataclass
 
@@ -7,12 +7,11 @@ from scipy.linalg import cho_factor, cho_solve
 
 from estimator.arrays import Floats, Ints
 from estimator.calendar import Calendar
-from estimator.methods.joint.features import Features, cross, modulation
+from estimator.methods.joint.features import Features, FlowFeatures
 from estimator.preprocessing import mean_of, std_of
 from estimator.site import FOLDS, Site
 
 PENALTIES = (0.7, 2.0, 6.0)
-FLOW_PENALTIES = (3.0, 10.0, 30.0, 100.0)
 """The noise variance at hourly steps. Each customer blends these by their held-out errors."""
 
 GROUPS = range(-1, FOLDS)
@@ -31,7 +30,10 @@ class Ridge:
     def fit(self, targets: Floats, penalties: Floats, columns: Ints | None = None) -> tuple[Floats, Floats]:
         """The (column, target) coefficients, zero outside ``columns``, and the held-out predictions."""
         used = np.arange(len(self.gram)) if columns is None else columns
-        moments = [part.T @ targets[rows].astype(part.dtype) for part, rows in zip(self.parts, self.rows, strict=True)]
+        moments = [
+            part.T @ targets[rows].astype(part.dtype)
+            for part, rows in zip(self.parts, self.rows, strict=True)
+        ]
         moment = np.sum(moments, axis=0, dtype=float)
 
         def solve(gram: Floats, right: Floats) -> Floats:
@@ -49,87 +51,83 @@ class Ridge:
         error = np.array([np.abs(trial - targets).mean(axis=0) for trial in held_out]) + 1e-12
         weights = (error.min(axis=0) / error) ** 300  # halved by an error that is a quarter percent larger
         weights /= weights.sum(axis=0)
-        return np.einsum("pk,pck->ck", weights, solve(self.gram, moment)), np.einsum("pk,ptk->tk", weights, held_out)
+        return np.einsum("pk,pck->ck", weights, solve(self.gram, moment)), np.einsum(
+            "pk,ptk->tk", weights, held_out
+        )
 
 
 @dataclass(frozen=True)
 class Regression:
-    """Two targets for each customer: its standardised kW, and the same of its square root, which tames the skew."""
+    """Three regressions for each customer: of its kW without the flows, of its kW with them, and of the
+    square root of its kW with them, which tames the skew. All are standardised."""
 
     group: Ints  # (customer,)
-    level: Floats  # (2, customer)
+    level: Floats  # (2, customer) of kW and of its root
     scale: Floats
-    coef: Floats  # (column, 2 customer + group × flow channel)
     flow_level: Floats  # (flow channel,)
     flow_scale: Floats
-    whitening: Floats  # (group, flow channel, flow channel) of the flows' surprises
-    flow_coef: Floats  # (flow column, 2 customer)
+    flows: FlowFeatures
+    before: Floats  # (column, customer + group × flow channel): it also predicts the flows, for their gaps
+    after: Floats  # (column + flow column, 2 customer)
 
     def predict(self, columns: Floats, calendar: Calendar, flow: Floats) -> Floats:
-        """(row, 4, customer) kW: by each target before the flows, then by each with them."""
-        customers, first = len(self.group), columns @ self.coef
-        before = first[:, : 2 * customers]
-        expected = first[:, 2 * customers :].reshape(len(first), len(GROUPS), len(self.flow_level))
-        after, flows = before.copy(), (flow.reshape(len(first), len(self.flow_level)) - self.flow_level) / self.flow_scale
-        varying, member = modulation(calendar), np.tile(self.group, 2)
-        for index, group in enumerate(GROUPS):
-            design = _flow_columns(flows - expected[:, index], self.whitening[index], varying)
-            after += (design @ self.flow_coef) * (member == group)
-        return _as_kw(np.stack([before, after], axis=1), self.level, self.scale)
-
-
-def _flow_columns(surprise: Floats, whitening: Floats, varying: Floats) -> Floats:
-    """A flow that was not read is no surprise."""
-    return cross(np.clip(np.nan_to_num(surprise) @ whitening, -5, 5), varying)
+        """(row, 3, customer) kW."""
+        rows, customers, channels = len(columns), len(self.group), len(self.flow_level)
+        columns = columns.astype(np.float32)
+        before, after = columns @ self.before, (columns @ self.after[: columns.shape[1]]).astype(float)
+        expected = before[:, customers:].reshape(rows, len(GROUPS), channels)
+        flows = (flow.reshape(rows, 1, channels) - self.flow_level) / self.flow_scale
+        flows = np.where(np.isnan(flows), expected, flows)
+        same = not np.isnan(flow).any()  # then every group sees the same flows
+        for index, group in enumerate(GROUPS[:1] if same else GROUPS):
+            shift = (
+                self.flows.columns(calendar, flows[:, index]).astype(np.float32)
+                @ self.after[columns.shape[1] :]
+            )
+            after += shift if same else shift * (np.tile(self.group, 2) == group)
+        return _as_kw(np.hstack([before[:, :customers], after]), self.level, self.scale)
 
 
 def _as_kw(standard: Floats, level: Floats, scale: Floats) -> Floats:
-    values = standard.reshape(len(standard), 2, *level.shape) * scale + level
-    values[:, :, 1] *= np.abs(values[:, :, 1])
-    return values.reshape(len(standard), 4, -1)
+    values = standard.reshape(len(standard), 3, -1) * scale[[0, 0, 1]] + level[[0, 0, 1]]
+    values[:, 2] *= np.abs(values[:, 2])
+    return np.asarray(values)
 
 
 def fit_regression(
     site: Site, features: Features, calendar: Calendar, kw: Floats, flow: Floats, blocks: Ints
 ) -> tuple[Regression, Floats]:
     """From ``kw`` without gaps: the model, and its held-out predictions, shaped as ``predict`` gives them."""
+    (steps, customers), channels = kw.shape, flow.shape[1] * 2
     both = np.stack([kw, np.sign(kw) * np.sqrt(np.abs(kw))], axis=1)
     level, scale = both.mean(axis=0), both.std(axis=0) + 1e-9
-    targets = ((both - level) / scale).reshape(len(kw), -1)
-    flow = flow.reshape(len(kw), flow.shape[1] * 2)
+    targets = ((both - level) / scale).reshape(steps, -1)
+    flow = flow.reshape(steps, channels)
     flow_level, flow_scale = mean_of(flow), std_of(flow) + 1e-9
-    flows = (flow - flow_level) / flow_scale
-    group = np.where(site.metering.live, site.fold, -1)
-    ridge = Ridge(features.columns(calendar, kw).astype(np.float32), blocks)
-    per_hour, varying, channels = 1 / site.metering.step_h, modulation(calendar), flows.shape[1]
+    flows = _fill_flows((flow - flow_level) / flow_scale, features.standard(kw))
+    flow_features = FlowFeatures.of(flows)
+    parts = features.columns(calendar, kw), flow_features.columns(calendar, flows)
+    ridge, width = Ridge(np.hstack(parts, dtype=np.float32), blocks), parts[0].shape[1]
+    del parts
 
-    coef = np.zeros((len(ridge.gram), targets.shape[1] + len(GROUPS) * channels))
-    flow_coef = np.zeros((channels * varying.shape[1], targets.shape[1]))
-    whitening, held_out = np.zeros((len(GROUPS), channels, channels)), np.zeros((len(kw), 2, targets.shape[1]))
-    filled = _fill_flows(flows, features.standard(kw))
+    group, penalties = np.where(site.metering.live, site.fold, -1), np.array(PENALTIES) / site.metering.step_h
+    before = np.zeros((len(ridge.gram), customers + len(GROUPS) * channels), dtype=np.float32)
+    after, held_out = (
+        np.zeros((len(ridge.gram), 2 * customers), dtype=np.float32),
+        np.zeros((steps, 3 * customers)),
+    )
     for index, member in enumerate(GROUPS):
-        if not len(own := np.flatnonzero(np.tile(group, 2) == member)):
+        if not len(own := np.flatnonzero(group == member)):
             continue
-        outputs = np.concatenate([own, targets.shape[1] + index * channels + np.arange(channels)])
-        penalties = per_hour * np.array(PENALTIES if member < 0 else PENALTIES[1:2])
-        visible = features.visible_to(member, len(ridge.gram))
-        coef[:, outputs], found = ridge.fit(np.hstack([targets[:, own], filled]), penalties, visible)
-        held_out[:, :, own] = found[:, None, : len(own)]
-        if channels:
-            surprise = flows - found[:, len(own) :]
-            whitening[index] = _whitening(np.nan_to_num(surprise))
-            second = Ridge(_flow_columns(surprise, whitening[index], varying), blocks)
-            flow_coef[:, own], shift = second.fit(targets[:, own] - found[:, : len(own)], per_hour * np.array(FLOW_PENALTIES))
-            held_out[:, 1, own] += shift
-    model = Regression(group, level, scale, coef, flow_level, flow_scale, whitening, flow_coef)
+        visible, pair = features.visible_to(member, width), np.concatenate([own, customers + own])
+        outputs = np.concatenate([own, customers + index * channels + np.arange(channels)])
+        before[:, outputs], found = ridge.fit(np.hstack([targets[:, own], flows]), penalties[1:2], visible)
+        held_out[:, own] = found[:, : len(own)]
+        visible = np.concatenate([visible, np.arange(width, len(ridge.gram))])
+        choices = penalties if member < 0 else penalties[1:2]
+        after[:, pair], held_out[:, customers + pair] = ridge.fit(targets[:, pair], choices, visible)
+    model = Regression(group, level, scale, flow_level, flow_scale, flow_features, before[:width], after)
     return model, _as_kw(held_out, level, scale)
-
-
-def _whitening(values: Floats) -> Floats:
-    """Unit variance for each column, then nearly so for each direction: the weakest are mostly meter noise."""
-    unit = values.std(axis=0) + 1e-9
-    size, direction = np.linalg.eigh((values / unit).T @ (values / unit) / len(values))
-    return np.asarray((direction / np.sqrt(size + 0.05)) / unit[:, None] / np.sqrt(len(unit)))
 
 
 def _fill_flows(flows: Floats, loads: Floats) -> Floats:

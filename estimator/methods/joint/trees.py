@@ -1,4 +1,4 @@
-"""Boosted trees, shared by all customers, that correct the regressions for skew and for what is not linear."""
+"""Boosted trees, shared by all customers, that correct the regressions for skew and curvature."""
 
 from dataclasses import dataclass
 
@@ -28,7 +28,7 @@ class Trees:
 
     @classmethod
     def of(cls, model: HistGradientBoostingRegressor, rounds: int) -> "Trees":
-        """A fitted model's first trees as plain arrays. scikit-learn offers them only as private attributes."""
+        """A fitted model's first trees as plain arrays. scikit-learn has no public way to read them."""
         trees = [predictors[0].nodes for predictors in model._predictors]
         roots = np.cumsum([0, *map(len, trees)])[:-1]
         nodes, root_of = np.concatenate(trees), np.repeat(roots, list(map(len, trees)))
@@ -56,7 +56,9 @@ def _descend(roots: Ints, feature: Ints, threshold: Floats, children: Ints, inpu
                 moved = False
                 for row in range(len(rows)):
                     node = nodes[row]
-                    nodes[row] = children[node, np.uint64(rows[row, np.uint64(feature[node])] > threshold[node])]
+                    nodes[row] = children[
+                        node, np.uint64(rows[row, np.uint64(feature[node])] > threshold[node])
+                    ]
                     moved |= nodes[row] != node
             for row in range(len(rows)):
                 total[first + row] += threshold[nodes[row]]
