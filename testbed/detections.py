@@ -108,6 +108,8 @@ def _meters(site: Site, readings: Readings, checks: Checks, out: pd.DataFrame) -
 def faulty_readings(faults: pd.DataFrame, time: pd.DatetimeIndex) -> pd.DataFrame:
     """The live readings that a fault made wrong: time, element, quantity (as in ``rejected``) and kind."""
     wrong = faults[faults["time"].isin(time) & ~faults["kind"].isin(_NOT_DETECTED)]
+    lost = pd.MultiIndex.from_frame(faults.loc[faults["value"].isna(), ["time", "element"]])
+    wrong = wrong[~pd.MultiIndex.from_frame(wrong[["time", "element"]]).isin(lost)]  # these never arrived
     family = {"kw": "power", "kvar": "power", "voltage_pu": "voltage", "tap": "setting"}
     return wrong.assign(quantity=wrong["quantity"].map(family))[
         ["time", "element", "quantity", "kind"]
