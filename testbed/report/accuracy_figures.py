@@ -68,8 +68,6 @@ def week(run: Comparison) -> Figure | None:
         panels.append((title, "load (kW)", unread_kw[:, k], kw[:, k], estimates.power_std[:, k, 0]))
     true_a, found_a = np.abs(reference.current_a), np.abs(estimates.current_a)
     carrying = reference.branches & (true_a.mean(axis=0) > NO_CURRENT_A)
-    if carrying.any():
-        carrying &= true_a.mean(axis=0) >= np.median(true_a.mean(axis=0)[carrying])
     if (k := _median(np.where(carrying, shares_pct(found_a - true_a, true_a, 0), np.nan))) is not None:
         title = f"{site.network.branch_names[k]}, a line"
         panels.append((title, "current (A)", true_a[:, k], found_a[:, k], estimates.current_std_a[:, k]))
@@ -88,7 +86,7 @@ def week(run: Comparison) -> Figure | None:
         f"Truth against the estimate of {name(run.lead)}",
         "The first week of the test period, or all of a shorter one. The black line should lie in the band "
         "nine times in ten. The examples are typical: each has the median error, among the customers without "
-        "a live meter or among the busier half of the scored lines.",
+        "a live meter or among the scored lines.",
         drawing,
     )
 

@@ -49,6 +49,15 @@ def filled_words(run: Comparison) -> str:
     )
 
 
+def sample_words(run: Comparison) -> str | None:
+    if len(run.sampled_steps) == len(run.time):
+        return None
+    return (
+        f"The histograms, the scatter plots and the coverage curves use a random {len(run.sampled_steps):,} "
+        f"of the {len(run.time):,} steps. The tables use them all."
+    )
+
+
 def setup_table(run: Comparison) -> Table:
     experiment, site = run.runner.experiment, run.runner.site
     scenario, metering, accuracy = experiment.scenario, site.metering, site.metering.accuracy
@@ -78,6 +87,11 @@ def setup_table(run: Comparison) -> Table:
         "run.json, beside this report, has the whole scenario, the versions and the inputs' hashes.",
         pd.DataFrame(rows, columns=["Item", "Value"]),
     )
+
+
+def notes_table(run: Comparison) -> Table | None:
+    frame = pd.DataFrame({"Note": run.runner.experiment.notes})
+    return Table("Notes", "What was read, assumed and set aside.", frame) if len(frame) else None
 
 
 def definitions_table(_: Comparison) -> Table:

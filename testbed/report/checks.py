@@ -1,6 +1,4 @@
-"""What was flagged or noted on the way. It needs no truth, so a run and an estimate both show it."""
-
-from collections.abc import Sequence
+"""What was flagged on the way. It needs no truth, so a run and an estimate both show it."""
 
 import pandas as pd
 
@@ -27,7 +25,8 @@ def critical_words(tables: Tables) -> str:
         return "No reading is critical: the other sensors could show a gross error in any of them."
     return (
         f"Of {len(meters):,} series of readings, {meters['critical'].sum():,} cannot be checked against the "
-        "other sensors: these are critical. Only its own history can cast doubt on such a smart meter."
+        "other sensors: such readings are called critical. Only its own history can cast doubt on such a "
+        "smart meter."
     )
 
 
@@ -55,9 +54,9 @@ def critical_table(tables: Tables) -> Table | None:
     return Table(
         "Critical readings",
         "A power is critical if an error as large as the reading itself could pass unseen by the other "
-        f"sensors; a voltage, if one of {CRITICAL_PU:g} pu could. The table `meters` in the results has "
-        "every meter.",
-        pd.DataFrame(rows, columns=["Reading", "Meters", "Least error that shows (median)", "Which"]),
+        f"sensors; a voltage, if one of {CRITICAL_PU:g} pu could. The detectable error is the least that "
+        "would show, for the median meter. meters.parquet lists every meter.",
+        pd.DataFrame(rows, columns=["Reading", "Meters", "Detectable error", "Which"]),
     )
 
 
@@ -68,15 +67,10 @@ def flagged_rows(status: pd.Series) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["From", "To", "Steps", "Cause"])
 
 
-def notes_table(notes: Sequence[str]) -> Table | None:
-    frame = pd.DataFrame({"Note": list(dict.fromkeys(notes))})
-    return Table("Notes", "What was read, assumed and set aside.", frame) if notes else None
-
-
 def pick(frame: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
     """Some columns, under headings for a reader."""
     return frame[list(columns)].rename(columns=columns)
 
 
-def _some(names: pd.Series, most: int = 60) -> str:
+def _some(names: pd.Series, most: int = 100) -> str:
     return ", ".join(names.iloc[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -78,10 +78,14 @@ class Comparison:
         """A fixed random sample, since even spacing could strike one hour of the day alone."""
         return np.sort(np.random.default_rng(0).permutation(len(self.time))[:most])
 
+    @cached_property
+    def sampled_steps(self) -> Ints:
+        return self.some_steps(max(48, MOST_CELLS // len(self.runner.reference.nodes)))
+
     def sample(self, outcome: Outcome) -> tuple[Reference, Estimates]:
         """The truth and an estimate at every step, or on a long run at a sample of them."""
         reference, estimates = self.runner.reference, outcome.estimates
-        rows = self.some_steps(max(48, MOST_CELLS // len(reference.nodes)))
+        rows = self.sampled_steps
         true = {key: getattr(reference, key)[rows] for key in ("kw", "scored", "voltage_pu", "current_a")}
         found = {key: values[rows] for key, values in vars(estimates).items() if key != "trace"}
         return replace(reference, **true), Estimates(**found, trace={})

@@ -121,16 +121,20 @@ def _voltage_map(state: State) -> Figure | None:
         return None
     site, drawing = state.site, canvas(5.0)
     ax = drawing.subplots()
-    positions = draw_feeder(ax, site)
+    reported = np.isfinite(state.readings.kw).sum(axis=0) > 0
+    positions = draw_feeder(ax, site, live=reported)
     lowest = state.low["value"].groupby(np.array(site.topology.bus_of)[state.low["column"]]).min()
     colour_buses(ax, site, positions, lowest.to_dict(), "lowest voltage (pu)", low_is_bad=True)
     legend(drawing)
-    caption = "Each dot is a bus's lowest estimated voltage, over its phases and the steps: darker is lower."
+    caption = (
+        "Each dot is a bus's lowest estimated voltage, over its phases and the steps: darker is lower. The "
+        "smart meters are those whose readings were used."
+    )
     return figure("The lowest voltage at each bus", f"{caption} {map_note(site)}", drawing)
 
 
 def _voltage_series(state: State) -> Figure | None:
-    if state.low.empty:
+    if state.low.empty or len(state.readings) == 1:
         return None
     drawing = canvas(4.8)
     axes = drawing.subplots(2, sharex=True)
@@ -149,9 +153,7 @@ def _voltage_series(state: State) -> Figure | None:
         ax.ticklabel_format(axis="y", useOffset=False)
     state.timeline.label(axes[-1])
     legend(drawing)
-    caption = (
-        "The true voltage should lie in the band nine times in ten. Where it meets the limit, take note."
-    )
+    caption = "The true voltage should lie in the band nine times in ten. It may be too thin to see."
     return figure("The extreme voltages over time", caption, drawing)
 
 
@@ -187,7 +189,7 @@ def _loading_map(state: State) -> Figure | None:
 
 
 def _loading_series(state: State) -> Figure | None:
-    if state.peaks.empty:
+    if state.peaks.empty or len(state.readings) == 1:
         return None
     branch, drawing = state.peaks.index[0], canvas(3.0)
     ax = drawing.subplots()
@@ -255,7 +257,7 @@ def _rejected(state: State) -> Table | None:
     table = state.tables["rejected"].groupby(["element", "quantity"])["time"].agg(["size", "min", "max"])
     table = table.sort_values("size", ascending=False, kind="stable").reset_index()
     columns = {"element": "Meter", "quantity": "Reading", "size": "Rejected", "min": "First", "max": "Last"}
-    caption = "The most often rejected come first. The table `rejected` in the results lists every reading."
+    caption = "The most often rejected come first. rejected.parquet lists every reading."
     return Table("Rejected readings", caption, checks.pick(table, columns), most_rows=15)
 
 
@@ -324,5 +326,5 @@ SECTIONS: dict[str, list[Callable[[State], Part]]] = {
     ],
     "Accuracy check": [_holdout_method, _holdout_figure, _holdout_table],
     "Flagged steps": [_flagged],
-    "Notes": [lambda state: checks.notes_table(state.notes)],
+    "Notes": [lambda state: list(dict.fromkeys(state.notes))],
 }

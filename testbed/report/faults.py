@@ -43,7 +43,7 @@ def fault_timeline(run: Comparison) -> Figure | None:
     caught = _among(wrong, rejected)
     lost = faults[faults["time"].isin(run.time) & faults["kind"].isin(OUTAGES)]
     kinds, gaps = sorted(set(wrong["kind"])), sorted(set(lost["kind"]))
-    rows = [*kinds, "no such fault", *gaps]
+    rows = [*kinds, "other", *gaps]
     drawing = canvas(1.3 + 0.42 * len(rows))
     ax = drawing.subplots()
     for row, kind in enumerate(kinds):
@@ -63,8 +63,8 @@ def fault_timeline(run: Comparison) -> Figure | None:
         "Faults against detections",
         "A row for each kind of fault. A bar's height is the number of wrong readings at that time, on a "
         "scale of the row's own, whose top is given at the right. The blue part was rejected, so what "
-        "stays orange was missed. Lost readings need no detection, and the history's faults and a wrong "
-        "model are not shown.",
+        "stays orange was missed. Other rejections are false alarms, or come of a wrong phase or a missing "
+        "tap. Lost readings need no detection, and the history's faults and a wrong model are not shown.",
         drawing,
     )
 

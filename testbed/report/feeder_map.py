@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from estimator.arrays import Floats
+from estimator.arrays import Bools, Floats
 from estimator.site import Site
 from estimator.topology import PRIMARY_V, Topology
 
@@ -18,10 +18,10 @@ ENOUGH_COORDINATES = 0.5
 """The model's own coordinates are used if they place this share of the forks on the primary network."""
 
 
-def draw_feeder(ax: Axes, site: Site, meters: bool = True) -> Positions:
+def draw_feeder(ax: Axes, site: Site, meters: bool = True, live: Bools | None = None) -> Positions:
     """Draw the lines and the meters, and return each bus's position.
 
-    The meters are labelled, so ``ax.figure.legend(loc="outside lower center", ncols=4)`` explains them.
+    The meters are labelled for a legend. ``live`` marks other customers as live than the site's own.
     """
     topology, network = site.topology, site.network
     positions = _from_coordinates(topology)
@@ -37,11 +37,13 @@ def draw_feeder(ax: Axes, site: Site, meters: bool = True) -> Positions:
     ax.autoscale_view()
     ax.set_axis_off()
     if meters:
-        live = [topology.customer_bus[k] for k in np.flatnonzero(site.metering.live)]
+        smart = [
+            topology.customer_bus[k] for k in np.flatnonzero(site.metering.live if live is None else live)
+        ]
         ends = [topology.buses(network.element_index[name]) for name in site.flow_meters]
         flows = np.reshape([points(positions, buses).mean(axis=0) for buses in ends], (-1, 2))
-        size = 0.6 * marker_area(site)
-        _mark(ax, points(positions, live), "live smart meter", marker="^", s=size, c="#1c2128", lw=0)
+        size = 0.7 * marker_area(site)
+        _mark(ax, points(positions, smart), "live smart meter", marker="^", s=size, c="k", ec="w", lw=0.4)
         _mark(ax, flows, "flow meter", marker="D", s=55, c="none", edgecolors="#d55e00", lw=1.8)
         _mark(ax, points(positions, [topology.root]), "PMU", marker="*", s=170, c="#0072b2", lw=0)
     return positions

@@ -63,6 +63,13 @@ def violation_map(run: Comparison) -> Figure | None:
 
 def violation_words(run: Comparison) -> str:
     highest, nodes = run.lead_tables["voltage_violation"].max(), run.runner.reference.nodes
+    if highest.max() < NOTABLE and not _outside(run).any():
+        true = run.runner.reference.voltage_pu[:, nodes]
+        return (
+            f"{name(run.lead)} gives every node, at every step, a probability under {NOTABLE:.1%} of a "
+            f"voltage outside {LIMITS}. That is right: the true voltages run from {true.min():.3f} to "
+            f"{true.max():.3f} pu."
+        )
     return (
         f"By {name(run.lead)}, {(highest >= 0.5).sum():,} of the {nodes.sum():,} nodes are at some step more "
         f"likely than not to be outside {LIMITS}, and {(highest >= NOTABLE).sum():,} reach a probability of "

@@ -5,7 +5,7 @@ import numpy as np
 from estimator.methods.seasonal import Seasonal
 from testbed.metrics import share_pct
 from testbed.report.comparison import Comparison, name
-from testbed.report.page import Figure, canvas, figure, legend
+from testbed.report.page import Figure, canvas, figure, legend, text
 from testbed.runner import Outcome
 
 SEASON_COLOURS = {"winter": "#332288", "spring": "#44aa99", "summer": "#ddaa33", "autumn": "#882255"}
@@ -21,7 +21,7 @@ def expert_weights(run: Comparison) -> Figure | None:
     ax = drawing.subplots()
     for expert, weights in zip(model.names, outcome.estimates.trace["weights"].mean(axis=1).T, strict=True):
         run.timeline.line(ax, weights, expert, SEASON_COLOURS.get(expert, "#1c2128"), width=1.8)
-    ax.set(ylabel="weight", ylim=(0, 1))
+    ax.set(ylabel="weight", ylim=(0, 1.1 * ax.get_ylim()[1]))
     run.timeline.label(ax)
     legend(drawing)
     return figure(
@@ -64,17 +64,21 @@ def convergence(run: Comparison) -> Figure | None:
     left, right = drawing.subplots(1, 2)
     for outcome, model in closed:
         cycles = outcome.estimates.trace["cycle_kw"][reference.scored].T
-        left.plot([share_pct(kw - true_kw, true_kw) for kw in cycles], marker="o", **run.style(outcome))
-        right.plot(current_error_by_cycle(run, outcome, model), marker="o", **run.style(outcome))
+        wape = [share_pct(kw - true_kw, true_kw) for kw in cycles]
+        for ax, errors in ((left, wape), (right, current_error_by_cycle(run, outcome, model))):
+            ax.plot(errors, marker="o", **run.style(outcome))
+            for point in enumerate(errors[:8] if outcome is closed[0][0] else []):
+                ax.annotate(text(point[1]), point, (0, 7), textcoords="offset points", ha="center", size=9)
     for ax, label in ((left, "pseudo-measurement WAPE (%)"), (right, "current error (%)")):
-        ax.set(xlabel="cycle (0 is the open loop)", ylabel=label, ylim=(0, 1.08 * ax.get_ylim()[1]))
+        ax.set(xlabel="cycle (0 is the open loop)", ylabel=label, ylim=(0, 1.15 * ax.get_ylim()[1]))
         ax.locator_params(axis="x", integer=True)
+        ax.margins(x=0.1)
     legend(drawing)
     return figure(
         "Convergence of the inner loop",
         "The error after each cycle. A drop that levels off is convergence; a rise is drift. The currents "
-        f"are solved again from each cycle's pseudo-measurements on {len(rows)} of the steps, so they "
-        "differ a little from the table's.",
+        f"are solved again on {len(rows)} of the steps, from each cycle's pseudo-measurements with the last "
+        "cycle's variances, so they can differ from the table's.",
         drawing,
     )
 

@@ -77,7 +77,8 @@ def _verdict(run: Comparison) -> str:
     error = best.metrics["current_error_pct"]
     if np.isnan(error):
         return "No line's current could be scored, so no method is ranked best."
-    how = f"line currents are off by {text(error)}%, and voltages by {_pct(best, 'voltage_error_pct')} of nominal"
+    voltage = _pct(best, "voltage_error_pct")
+    how = f"line currents are off by {text(error)}%, and voltages by {voltage} of nominal"
     if not others:
         return f"With {name(best)}, the only method run, {how}."
     tied = [name(other) for other in others if other.metrics["current_error_pct"] <= error * (1 + TIE)]
@@ -90,7 +91,7 @@ def _quality(run: Comparison) -> str:
     best, *others = run.ranked
     site, words = run.runner.site, []
     if np.isnan(best.metrics["load_wape_pct"]):
-        words.append("No load is scored, as none was estimated without a live reading.")
+        words.append("No load is scored, as none was estimated without a reading.")
     else:
         words.append(
             f"A load without a live reading is off by {_pct(best, 'load_wape_pct')} with {name(best)}, and "
@@ -169,6 +170,7 @@ SECTIONS: dict[str, list[Callable[[Comparison], Part]]] = {
         accuracy_figures.error_map,
     ],
     "The paper's figures": [
+        background.sample_words,
         accuracy_figures.pseudo_errors,
         accuracy_figures.week,
         loop_figures.expert_weights,
@@ -200,7 +202,7 @@ SECTIONS: dict[str, list[Callable[[Comparison], Part]]] = {
     ],
     "Set-up and definitions": [
         background.setup_table,
-        lambda run: checks.notes_table(run.runner.experiment.notes),
+        background.notes_table,
         background.definitions_table,
     ],
 }
