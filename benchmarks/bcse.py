@@ -36,7 +36,9 @@ class Case:
 
 def make_case(buses: int, steps: int, voltage_share: float, noise: float = 1.0) -> Case:
     rng = np.random.default_rng(buses)
-    parent = np.array([max(0, bus - 1 - int(rng.exponential(buses / 60))) for bus in range(1, buses)])
+    parent = np.array(
+        [max(min(1, bus - 1), bus - 1 - int(rng.exponential(buses / 60))) for bus in range(1, buses)]
+    )
     ohm = rng.uniform(0.5, 1.5, buses - 1) * (0.03 + 0.06j)
     nodes = np.arange(3 * buses).reshape(buses, 3)
     series = np.array([[1, -1], [-1, 1]])
@@ -58,7 +60,9 @@ def make_case(buses: int, steps: int, voltage_share: float, noise: float = 1.0) 
     below = np.ones(buses)
     for bus in range(buses - 1, 0, -1):
         below[parent[bus - 1]] += below[bus]
-    metered = [int(np.abs(below[1:] - share * buses).argmin()) for share in METERED_SHARES]
+    metered: list[int] = []
+    for share in METERED_SHARES:
+        metered.append(next(int(i) for i in np.abs(below[1:] - share * buses).argsort() if i not in metered))
     flows = tuple((line + 1, phase) for line in metered for phase in range(3))
     sensors = Sensors(flows, tuple((nodes[read].ravel() - 3).tolist()), 3)
     bcse = BCSE(Topology(network), sensors)
@@ -142,7 +146,7 @@ def peer(case: Case) -> Callable[[], Complexes]:
             calculation_method="iterative_linear",
             update_data=update,
             threading=-1,
-            max_iterations=200,
+            max_iterations=5000,
             output_component_types={"node": ["u", "u_angle"], "line": ["i_from"]},
         )["node"]
         return (found["u"] * np.exp(1j * found["u_angle"])).reshape(steps, -1)
@@ -179,11 +183,13 @@ def compare(buses: int, steps: int, voltage_share: float) -> None:
 
 def main() -> None:
     with threadpool_limits(1):
-        for buses, steps in ((240, 480), (2400, 96)):
-            for voltage_share in (0.0, 0.35):
-                compare(buses, steps, voltage_share)
+        for buses, steps, voltage_share in (
+            (240, 480, 0.0),
+            (2400, 96, 0.0),
+            (240, 48, 0.35),
+            (2400, 16, 0.35),
+        ):
+            compare(buses, steps, voltage_share)
         small, wide, long = make_case(240, 240, 0.35), make_case(2400, 240, 0.35), make_case(240, 2400, 0.35)
         base, buses, steps = best_seconds(lambda: ours(small), lambda: ours(wide), lambda: ours(long))
-        print(
-            f"Ten times the buses: {buses / base:.1f} times the time; the steps: {steps / base:.1f}."
-        )
+        print(f"Ten times the buses: {buses / base:.1f} times the time; the steps: {steps / base:.1f}.")

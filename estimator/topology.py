@@ -55,6 +55,19 @@ class Topology:
         ]
 
     @cached_property
+    def galvanic_part(self) -> Ints:
+        """(node,): a number that is shared by the nodes which no transformer separates."""
+        elements = self.network.elements
+        wired = nx.subgraph_view(
+            self.graph,
+            filter_edge=lambda a, b: any(
+                elements[e].kind != "transformer" for e in self.graph.edges[a, b]["elements"]
+            ),
+        )
+        number = {bus: index for index, buses in enumerate(nx.connected_components(wired)) for bus in buses}
+        return np.array([number[bus] for bus in self.bus_of])
+
+    @cached_property
     def customer_bus(self) -> list[str]:
         return [self.bus_of[customer.ports.max()] for customer in self.network.customers]
 

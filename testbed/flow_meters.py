@@ -43,7 +43,7 @@ def place_flow_meters(topology: Topology, count: int | None) -> tuple[str, ...]:
         # Uncertainty grows as the square of a zone's size, and more where no meter closes the zone.
         gain = {}
         for name, bus in lines.items():
-            size, whole, cost = below[bus], below[zone[bus]], 10 if zone[bus] == topology.root else 1
+            size, whole, cost = below[bus], below[zone[bus]], 100 if zone[bus] == topology.root else 1
             gain[name] = -1 if name in chosen else cost * (whole**2 - (whole - size) ** 2) - size**2
         chosen.append(max(gain, key=gain.__getitem__))
         bus, size = lines[chosen[-1]], below[lines[chosen[-1]]]

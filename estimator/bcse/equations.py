@@ -29,6 +29,9 @@ STIFF_A = 3e7
 PROBE_VARIANCE_A2 = 1e10
 """A probe is a current sensor too vague to matter, which spares the variance a fatal cancellation."""
 
+EARTHING = 1e-4
+"""The share of the rated load that an ungrounded part is made to leak, while the variances are found."""
+
 ONE = 0
 """The row of the value table that holds 1."""
 
@@ -36,6 +39,7 @@ ONE = 0
 class Rows(NamedTuple):
     """Where each value lies in the table that the terms draw on. Those from ``inputs`` on are given."""
 
+    earthing: int  # 1 while the variances are found, else 0
     voltage: Ints  # (node + 1, 2) real and imaginary volts; the last is the earth
     power: Ints  # (customer, 2)
     port: Ints  # (port, 3, 2): the current, and its derivatives by kW and by the conjugate voltage
@@ -88,6 +92,7 @@ class Equations:
 
         row = _Counter(ONE + 1)
         self.rows = Rows(
+            earthing=int(row.take(1)[0]),
             voltage=row.take(nodes + 1, 2),
             power=row.take(customers, 2),
             port=row.take(len(self.ports), 3, 2),
@@ -120,6 +125,7 @@ class Equations:
     def terms(self) -> Terms:
         self._parts = []
         self._kirchhoff()
+        self._earthing()
         self._source()
         self._customer_currents()
         self._customer_measurements()
@@ -155,6 +161,22 @@ class Equations:
                 balance, weight = self.balance[entries.row], ROTATION * unit * entries.data
                 self._add_complex(balance, self.voltage[entries.col, part], weight, scale)
                 self._add_complex(balance, RIGHT_SIDE, -weight, scale, self.rows.voltage[entries.col, part])
+
+    def _earthing(self) -> None:
+        """For the variances alone, magnify the leaks that hold an ungrounded part to earth.
+
+        They are a millionth of its admittances, so its common voltage would amplify rounding errors.
+        Scaling them all alike leaves that voltage where it is.
+        """
+        network, part = self.network, self.topology.galvanic_part
+        entries = network.admittance().tocoo()
+        leak = np.zeros(len(part), dtype=complex)
+        np.add.at(leak, entries.row, entries.data * (part[entries.row] == part[entries.col]))
+        leak_va = np.bincount(part, np.abs(leak) * network.base_v**2)[part]
+        wanted_va = EARTHING * 1000 * sum(abs(customer.kw) for customer in network.customers)
+        extra = leak * np.maximum(wanted_va / (leak_va + 1e-30) - 1, 0)
+        for i, unit in enumerate((1, 1j)):
+            self._add_complex(self.balance, self.voltage[:, i], ROTATION * unit * extra, self.rows.earthing)
 
     def _source(self) -> None:
         """The model's source, and its deviation in each symmetrical component, of unit variance."""

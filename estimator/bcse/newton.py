@@ -147,7 +147,9 @@ def gauss_newton(
         scatter(q, load, power, steps)
         if answers.shape[1]:
             _linearise(wiring, rows, q)  # at the optimum itself, whenever each lane reached it
+            q[rows.earthing] = 1.0
             factorise(plan, q, scratch.work, scratch.factor)
+            q[rows.earthing] = 0.0
             scratch.answers[:] = 0.0
             answer_queries(plan, scratch.factor, scratch.work, scratch.answers)
             scatter(scratch.answers, 0, answers, steps)

@@ -36,7 +36,9 @@ def problem(
 ) -> tuple[Loads, Telemetry]:
     """BCSE's input, with some readings set aside."""
     doubted = (power_out & ~np.isnan(readings.kw))[..., None]
-    loose = replace(pseudo, std=np.where(doubted, 3 * pseudo.std, pseudo.std))
+    # A doubted reading may be true, so BCSE must be free to reach it without blaming another sensor.
+    reach = np.fmin(np.abs(readings.power - pseudo.mean) / 2, 10 * site.rated_kva[:, None])
+    loose = replace(pseudo, std=np.where(doubted, np.maximum(3 * pseudo.std, reach), pseudo.std))
     loads = site.loads(readings.without(power_out, np.zeros_like(power_out)), loose)
     loads = replace(loads, std=np.maximum(loads.std, LEAST_POWER * site.rated_kva[:, None]))
     telemetry = _telemetry(site, readings)

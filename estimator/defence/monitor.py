@@ -164,7 +164,7 @@ class Monitor:
         _, _, kw, _, usual, weight, weighted = means[:7] / (means[0] + 1e-30)
         gap = odds.log_gap(kw[:count], usual[:count], self.guard.unit_kw)
         # Hidden neighbours stray for days at a time, so the network's error does not average away.
-        network_std = np.hypot(0.6 / np.sqrt(weight[:count] + 1e-30), 0.03 * kw[:count])
+        network_std = np.hypot(1 / np.sqrt(weight[:count] + 1e-30), 0.03 * kw[:count])
         network_kw = weighted[:count] / (weight[:count] + 1e-30)
         level_std = LEVEL_SPREAD[1] * np.hypot(usual[:count], self.guard.unit_kw)
         score = odds.against_pseudo(gap, np.where(gap < 0, *LEVEL_SPREAD))

@@ -31,7 +31,7 @@ MATERIAL = 0.2
 SUSPECT = -2.0
 """A smart meter with log odds above this starts outside BCSE, and needs the network to let it in."""
 
-ROUNDS = 10
+ROUNDS = 12
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def screen(
             ]
         )
         back = out & ~locked & ~returned & (score < 0) & np.isfinite(evidence.objective)[:, None]
-        candidates = np.where(out, -np.inf, score)
+        candidates = np.where(out | back.any(axis=1, keepdims=True), -np.inf, score)  # one change at a time
         count = min(2 ** max(turn - 3, 0), out.shape[1])  # more at a time, if there are many
         worst = (candidates > 0) & (candidates >= np.sort(candidates, axis=1)[:, [-count]])
         changed = np.flatnonzero((back | worst).any(axis=1))

@@ -10,9 +10,10 @@ from estimator.arrays import Bools, Floats, Ints
 from estimator.calendar import SEASONS
 from estimator.errors import InputError
 from estimator.methods.base import Memory, Predictor, Pseudo, Reactive, Training
+from estimator.methods.cleaning import clean_history
 from estimator.methods.experts import MIN_ROWS, Experts, train_experts
 from estimator.methods.inputs import Inputs, correlation
-from estimator.preprocessing import MinMax
+from estimator.preprocessing import MinMax, remove_outliers
 from estimator.readings import Readings
 from estimator.rvm import RVM
 from estimator.site import FOLDS, Site
@@ -133,6 +134,8 @@ class Seasonal(Predictor):
 
 
 def train(training: Training, options: Options, closed: bool, leak: bool = False) -> Seasonal:
+    if options.robust:  # the scaling and the choice of neighbours have no likelihood to protect them
+        training = replace(training, kw=remove_outliers(clean_history(training)))
     site, history, kw = training.site, training.history, training.kw
     calendar, span, inputs = history.calendar, MinMax.of(kw), Inputs.of(training)
     names, regions = _regions(calendar.season, options.experts)

@@ -7,6 +7,7 @@ regression on their recent means.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
 from estimator.arrays import Floats, Ints
 from estimator.calendar import HOUR_NS, instants
@@ -29,7 +30,8 @@ class Carry:
     lag_ns: int
 
     @classmethod
-    def of(cls, history: Readings, error: Floats, metering: Metering) -> "Carry":
+    def of(cls, history: Readings, error: Floats, blocks: Ints, metering: Metering) -> "Carry":
+        """From held-out errors. Those of different ``blocks`` are of different fits, and are not compared."""
         error, step_ns, lag_ns = (
             np.clip(error, -LIMIT, LIMIT),
             round(metering.step_h * HOUR_NS),
@@ -42,18 +44,27 @@ class Carry:
         if metering.others == "late":
             known, time_ns = np.nan_to_num(error), instants(history.time)
 
-            def at(wanted_ns: Ints) -> Floats:
+            def before(step: int) -> Floats:
+                wanted_ns = time_ns[step] - _lags(step_ns, lag_ns)
                 row = np.searchsorted(time_ns, wanted_ns)
-                return known[row] * (time_ns[row] == wanted_ns)[:, None]
+                return np.asarray(
+                    known[row] * ((time_ns[row] == wanted_ns) & (blocks[row] == blocks[step]))[:, None]
+                )
 
             steps = np.arange(0, len(known), len(known) // 1500 + 1 | 1)
-            inputs = np.array([_summaries(at(time_ns[t] - _lags(step_ns, lag_ns))) for t in steps])
+            inputs = np.array([_summaries(before(t)) for t in steps])
             gram, moment = (
                 np.einsum("tci,tcj->cij", inputs, inputs),
                 np.einsum("tci,tc->ci", inputs, known[steps]),
             )
             pooled = gram.mean(axis=0) + 1e-6 * np.eye(4), moment.mean(axis=0)
-            coef = np.linalg.solve(gram + pooled[0], (moment + pooled[1])[..., None])[..., 0]
+            roots = np.linalg.cholesky(
+                gram + pooled[0]
+            )  # no coefficient is negative: an error does not turn over
+            coef = np.array(
+                [nnls(r.T, np.linalg.solve(r, m))[0] for r, m in zip(roots, moment + pooled[1], strict=True)]
+            )
+            coef /= np.maximum(coef.sum(axis=1, keepdims=True), 1)
             left = np.clip(1 - (coef * moment).sum(axis=1) / ((known[steps] ** 2).sum(axis=0) + 1e-9), 0.2, 1)
         return cls(persistence, coef, left, step_ns, lag_ns)
 

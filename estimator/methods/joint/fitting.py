@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.stats import norm
 
-from estimator.arrays import Floats, Ints
+from estimator.arrays import Bools, Floats, Ints
 from estimator.methods.base import Training
 from estimator.methods.joint.carry import Carry
-from estimator.methods.joint.cleaning import clean_history
+from estimator.methods.cleaning import clean_history
 from estimator.methods.joint.features import Features
 from estimator.methods.joint.predictor import Joint, blend, size, tree_inputs
 from estimator.methods.joint.regression import fit_regression
@@ -32,7 +32,7 @@ def train(training: Training, robust: bool = False) -> Joint:
         training.work.progress("training", stage, STAGES)
 
     done(0)
-    kw = clean_history(training, robust)
+    kw = clean_history(training, trust_flows=not robust)
     profile = Profile.of(kw, calendar, np.zeros(kw.shape[1]))
     whole = np.where(np.isnan(kw), profile.expected(kw, calendar), kw)
     features = Features.of(site, calendar, whole)
@@ -66,12 +66,12 @@ def train(training: Training, robust: bool = False) -> Joint:
         span=MinMax.of(kw),
         relative_variance=relative_variance,
         loadings=shared_factors(np.clip(before / std, -4, 4) * (training.guessed == 0), RANK),
-        carry=Carry.of(history, error / std, site.metering),
+        carry=Carry.of(history, error / std, blocks, site.metering),
         reactive=training.reactive,
         factors=np.ones(3),
     )
     done(3)
-    model = replace(model, factors=_calibrate(training, model, linear))
+    model = replace(model, factors=_calibrate(training, model, linear, np.isnan(kw)))
     done(4)
     return model
 
@@ -90,7 +90,7 @@ def _fit_trees(
     return fit_trees(inputs[step, customer], target, blocks[steps[step]] == 1, training.seed)
 
 
-def _calibrate(training: Training, model: Joint, linear: Floats) -> Floats:
+def _calibrate(training: Training, model: Joint, linear: Floats, bad: Bools) -> Floats:
     """The factors that make 90% intervals hold 90% on held-out steps of the history.
 
     The stand-in for the truth is BCSE on every meter of the history, plus a draw of its own error.
@@ -98,8 +98,8 @@ def _calibrate(training: Training, model: Joint, linear: Floats) -> Floats:
     site, rng = training.site, np.random.default_rng(training.seed)
     count = min(CALIBRATION_STEPS, 400_000 // len(site.network.nodes))
     steps = rng.permutation(len(linear))[:count]
-    complete = training.history.take(steps)
-    pseudo = model.loads(*model.refine(linear[steps], complete.calendar), np.zeros((len(steps), 1)))
+    complete = training.history.take(steps).without(bad[steps], np.zeros_like(bad[steps]))
+    pseudo = model.loads(*model.refine(linear[steps], complete.calendar))
     seen, bcse = site.as_live(complete), site.bcse(pseudo.rank)
     found, known = (
         bcse.estimate(site.loads(part, pseudo), site.telemetry(seen), spread=True, tolerance_pu=1e-5)

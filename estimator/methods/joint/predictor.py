@@ -55,8 +55,10 @@ class Joint(Predictor):
         # Only the first row carries the past: the others stand for a customer that has no meter at all.
         error, left = self.carry.expect(int(instants(readings.time)[0]), memory)
         kw[0], variance[0] = self.span.clip(kw[0] + error * base[0, :, 1]), variance[0] * left
-        silent = np.isnan(read[:, live]).mean(axis=1, keepdims=True) if live.any() else np.zeros((len(kw), 1))
-        return Pseudo(self.loads(kw, variance, silent), {"base": base})
+        silent = np.isnan(read[:, live]).mean(axis=1, keepdims=True) if live.any() else 0.0
+        unaided = self.profile.std[calendar.month, calendar.slot] ** 2  # with no smart meter at all
+        variance += silent**2 * np.maximum(unaided - base[..., 1] ** 2, 0)
+        return Pseudo(self.loads(kw, variance), {"base": base})
 
     def learn(self, site: Site, readings: Readings, memory: Memory, used: Pseudo, own: Pseudo) -> None:
         inferred = None
@@ -76,10 +78,10 @@ class Joint(Predictor):
         kw = self.span.clip(blend(linear) + self.traits[2] * self.trees.predict(inputs))
         return kw, self.relative_variance[calendar.month, calendar.slot] * size(linear, self.features) + 1e-12
 
-    def loads(self, kw: Floats, variance: Floats, silent: Floats) -> Loads:
-        """Low rank plus diagonal. The shared part grows with the share of ``silent`` live meters."""
+    def loads(self, kw: Floats, variance: Floats) -> Loads:
+        """Low rank plus diagonal."""
         own = np.maximum(1 - (self.loadings**2).sum(axis=1), 0.1)
-        shared = np.sqrt(variance * (1 + silent))[..., None] * self.loadings
+        shared = np.sqrt(variance)[..., None] * self.loadings
         return self.reactive.correlated(kw, variance * own, shared)
 
 
