@@ -7,6 +7,7 @@ has a load with a (pseudo-)measurement whose weight changes at each step. Both r
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -181,6 +182,17 @@ def compare(buses: int, steps: int, voltage_share: float) -> None:
     )
 
 
+def scaling(voltage_share: float) -> None:
+    cases = [
+        make_case(buses, steps, voltage_share) for buses, steps in ((240, 480), (2400, 480), (240, 4800))
+    ]
+    base, buses, steps = best_seconds(*(partial(ours, case) for case in cases), repeats=3)
+    print(
+        f"Voltages read at {voltage_share:4.0%}: ten times the buses takes {buses / base:.1f} times as long, "
+        f"and ten times the steps {steps / base:.1f} times"
+    )
+
+
 def main() -> None:
     with threadpool_limits(1):
         for buses, steps, voltage_share in (
@@ -190,6 +202,5 @@ def main() -> None:
             (2400, 16, 0.35),
         ):
             compare(buses, steps, voltage_share)
-        small, wide, long = make_case(240, 240, 0.35), make_case(2400, 240, 0.35), make_case(240, 2400, 0.35)
-        base, buses, steps = best_seconds(lambda: ours(small), lambda: ours(wide), lambda: ours(long))
-        print(f"Ten times the buses: {buses / base:.1f} times the time; the steps: {steps / base:.1f}.")
+        for voltage_share in (0.0, 0.35):
+            scaling(voltage_share)

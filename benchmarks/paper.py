@@ -30,6 +30,6 @@ def main() -> None:
     bare = bare_loop_seconds()
     seconds, peak_gib, stages = cold_run("paper")
     print(
-        f"{seconds / bare:.1f} times a bare OpenDSS loop ({seconds:.0f} s against {bare:.0f} s); {peak_gib:.2f} GiB"
+        f"{seconds / bare:.1f} times a bare loop ({seconds:.0f} s against {bare:.0f} s); {peak_gib:.2f} GiB"
     )
     print(", ".join(f"{stage} {spent:.0f} s" for stage, spent in stages.items()))

@@ -17,6 +17,4 @@ def main() -> None:
         joint, closed = (
             stages[f"{m}: training"] + stages[f"{m}: estimating"] for m in ("joint", "rvm-closed")
         )
-        print(
-            f"{name}: {peak_gib:.2f} GiB in {seconds:.0f} s; joint takes {joint / closed:.2f} of rvm-closed's time"
-        )
+        print(f"{name}: {peak_gib:.2f} GiB in {seconds:.0f} s; joint/rvm-closed time {joint / closed:.2f}")

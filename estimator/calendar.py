@@ -1,6 +1,7 @@
 """The context variables of a step: its hour, day and season, by the local clock."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,11 @@ class Calendar:
     def slot(self) -> Ints:
         """0 to 47: the hour of a weekday, then of a weekend day."""
         return self.hour.astype(np.int64) + 24 * self.weekend
+
+    @cached_property
+    def context(self) -> Floats:
+        """(time, 3): the hour on a circle, and the type of day, each within a range of 1."""
+        return np.column_stack([harmonics(self.hour / 24, 1) / 2, self.weekend / 2])
 
     def blocks(self, folds: int) -> Ints:
         """Fold labels for cross-validation: whole weeks in turn, or shorter spans in a short history."""

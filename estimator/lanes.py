@@ -4,12 +4,14 @@ Arrays of vectors are C-contiguous and shaped ``(n, LANES)``.
 """
 
 import operator
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import njit, types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from estimator.arrays import Floats, Ints
@@ -20,12 +22,17 @@ LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-@compiled
-def vectors(count: int) -> Floats:
-    """Zeros shaped ``(count, LANES)``, with each row on a cache line's boundary."""
-    raw = np.zeros(count * LANES + 8)
-    skip = (64 - np.int64(raw.ctypes.data) % 64) // 8
-    return raw[skip : skip + count * LANES].reshape(count, LANES)
+class Workspace(threading.local):
+    """Zeroed arrays of vectors, for each thread its own, with every row on a cache line's boundary.
+
+    They are cut from one block, which numpy puts on huge pages if it is large.
+    """
+
+    def __init__(self, sizes: list[int]) -> None:
+        block = np.zeros(sum(sizes) * LANES + 8)
+        skip = (-block.ctypes.data % 64) // 8
+        rows = block[skip : skip + sum(sizes) * LANES].reshape(-1, LANES)
+        self.arrays = tuple(np.split(rows, np.cumsum(sizes)[:-1]))
 
 
 class _Lanes(types.Type):
@@ -73,10 +80,26 @@ def _splat(_: Any, value: Any) -> Any:
     return _lanes(types.float64), emit
 
 
+@intrinsic
+def _prefetch(_: Any, array: Any, row: Any) -> Any:
+    """Ask for a row to be brought into the cache. It may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, word = _address(context, builder, signature, args), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [address, word(0), word(2), word(1)],
+        )
+
+    return types.void(array, row), emit
+
+
 # The decorator removes each function's first parameter, which a type checker cannot know.
 load: Any = _load
 store: Any = _store
 splat: Any = _splat
+prefetch: Any = _prefetch
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

@@ -38,7 +38,7 @@ class Reference:
         return cls(
             kw=truth.demand.kw[test],
             scored=np.isnan(simulation.live.kw) & ~truth.demand.filled[test],
-            voltage_pu=np.abs(truth.voltage_v[test][:, [node[name] for name in known.nodes]]) / known.base_v,
+            voltage_pu=np.abs(truth.voltage_v[:, [node[name] for name in known.nodes]]) / known.base_v,
             nodes=known.energised,
             base_v=known.base_v,
             current_a=current_a,

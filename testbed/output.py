@@ -17,6 +17,9 @@ MANIFEST = ".dsse-results.json"
 
 VERSION = 1
 
+_PLAIN = {"compression": None, "use_dictionary": False, "write_statistics": False}
+"""Series of measured floats do not compress, and trying takes most of the time to write them."""
+
 
 def claim(out: Path, kind: str) -> list[str]:
     """Check that results of this kind may go in a folder, and return our files that are there."""
@@ -132,4 +135,4 @@ def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
         if name in ("suspects", "meters", "detection", "violations", "holdout"):
             (folder / f"{name}.csv").write_bytes(csv_bytes(table))
         else:
-            table.to_parquet(folder / f"{name}.parquet")
+            table.to_parquet(folder / f"{name}.parquet", **({} if "time" in table else _PLAIN))

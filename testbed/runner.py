@@ -115,10 +115,12 @@ class Runner:
             if self._trainee is None:
                 with self._timed("preparing the history"):
                     self._trainee = Trainee(self.site, self.simulation.history, self.experiment.scenario.seed)
+            shared = self._trainee.training.shared
+            shared.saved_seconds = 0.0
             with self._timed(f"{method.title}: training"):
                 trainer = methods.trainer(method, self.experiment.given)
                 trained = self._trainee.train(trainer, replace(self.work, progress=progress))
-            return trained, self.seconds[f"{method.title}: training"]
+            return trained, self.seconds[f"{method.title}: training"] + shared.saved_seconds
 
         def store(folder: Path) -> None:
             trained, seconds = train()
@@ -162,9 +164,7 @@ class Runner:
 def truth_tables(experiment: Experiment, simulation: Simulation) -> Tables:
     truth, test, network = simulation.truth, experiment.test, experiment.feeder.network
     time, demand = experiment.time[test], truth.demand
-    tables = state_tables(
-        network, time, demand.kw[test], demand.kvar[test], truth.voltage_v[test], truth.current_a
-    )
+    tables = state_tables(network, time, demand.kw[test], demand.kvar[test], truth.voltage_v, truth.current_a)
     return tables | {
         "filled": pd.DataFrame(demand.filled[test], time, network.customer_names),
         "faults": simulation.faults,

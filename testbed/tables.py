@@ -26,12 +26,12 @@ def state_tables(
     current_a: Complexes,
 ) -> Tables:
     return {
-        "load_kw": pd.DataFrame(kw, time, network.customer_names),
-        "load_kvar": pd.DataFrame(kvar, time, network.customer_names),
-        "voltage_pu": pd.DataFrame(np.abs(voltage_v) / network.base_v, time, network.nodes),
-        "voltage_deg": pd.DataFrame(np.angle(voltage_v, deg=True), time, network.nodes),
-        "current_a": pd.DataFrame(np.abs(current_a), time, network.branch_names),
-        "current_deg": pd.DataFrame(np.angle(current_a, deg=True), time, network.branch_names),
+        "load_kw": pd.DataFrame(kw, time, network.customer_names, copy=False),
+        "load_kvar": pd.DataFrame(kvar, time, network.customer_names, copy=False),
+        "voltage_pu": pd.DataFrame(np.abs(voltage_v) / network.base_v, time, network.nodes, copy=False),
+        "voltage_deg": pd.DataFrame(np.angle(voltage_v, deg=True), time, network.nodes, copy=False),
+        "current_a": pd.DataFrame(np.abs(current_a), time, network.branch_names, copy=False),
+        "current_deg": pd.DataFrame(np.angle(current_a, deg=True), time, network.branch_names, copy=False),
     }
 
 
@@ -43,13 +43,13 @@ def estimate_tables(network: Network, time: pd.DatetimeIndex, estimates: Estimat
         (voltage_pu - VOLTAGE_LIMITS_PU[1]) / std
     )
     return tables | {
-        "pseudo_kw": pd.DataFrame(estimates.pseudo_kw, time, network.customer_names),
-        "pseudo_kw_std": pd.DataFrame(estimates.pseudo_kw_std, time, network.customer_names),
-        "load_kw_std": pd.DataFrame(estimates.power_std[..., 0], time, network.customer_names),
-        "load_kvar_std": pd.DataFrame(estimates.power_std[..., 1], time, network.customer_names),
-        "voltage_pu_std": pd.DataFrame(estimates.voltage_std_pu, time, network.nodes),
-        "current_a_std": pd.DataFrame(estimates.current_std_a, time, network.branch_names),
-        "voltage_violation": pd.DataFrame(outside * network.energised, time, network.nodes),
+        "pseudo_kw": pd.DataFrame(estimates.pseudo_kw, time, network.customer_names, copy=False),
+        "pseudo_kw_std": pd.DataFrame(estimates.pseudo_kw_std, time, network.customer_names, copy=False),
+        "load_kw_std": pd.DataFrame(estimates.power_std[..., 0], time, network.customer_names, copy=False),
+        "load_kvar_std": pd.DataFrame(estimates.power_std[..., 1], time, network.customer_names, copy=False),
+        "voltage_pu_std": pd.DataFrame(estimates.voltage_std_pu, time, network.nodes, copy=False),
+        "current_a_std": pd.DataFrame(estimates.current_std_a, time, network.branch_names, copy=False),
+        "voltage_violation": pd.DataFrame(outside * network.energised, time, network.nodes, copy=False),
         "status": pd.DataFrame({"status": estimates.status.astype(str)}, time),
     }
 

@@ -1,4 +1,4 @@
-"""Nothing reaches an estimate but the readings up to its step, and no meter feeds its own pseudo-measurement."""
+"""An estimate sees only the readings up to its step, and no meter feeds its own pseudo-measurement."""
 
 import ast
 from pathlib import Path

@@ -1,6 +1,5 @@
 """Weighted least squares over many steps at once, with the posterior's variances."""
 
-import threading
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -9,10 +8,11 @@ from estimator.arrays import Bools, Complexes, Floats, Ints
 from estimator.bcse.equations import PROBE_VARIANCE_A2, Equations
 from estimator.bcse.inputs import Loads, Sensors, Telemetry
 from estimator.bcse.newton import Scratch, Wiring, gauss_newton
+from estimator.bcse.sweep_kernels import multiply_rows
 from estimator.bcse.sweeps import Sweeps, pays
 from estimator.errors import InputError
 from estimator.frontal.plan import make_plan
-from estimator.lanes import vectors
+from estimator.lanes import LANES, Workspace
 from estimator.topology import Topology
 
 MAX_FRONT = 800
@@ -20,6 +20,9 @@ MAX_FRONT = 800
 
 UNKNOWN_RATINGS = 100.0
 """A customer of whom nothing is known gets a standard deviation of so many times its rating."""
+
+CACHED_VALUES = 500_000
+"""The inputs are laid out for so many values at a time, which keeps them in the cache."""
 
 _ABSENT = 1e30
 
@@ -82,10 +85,20 @@ class BCSE:
             voltage_unknown=int(equations.voltage[0, 0]),
             power_unknown=int(equations.power[0, 0]),
         )
-        self._sweeps = Sweeps(equations, self._wiring) if not rank and pays(equations, self._plan) else None
+        self._sweeps = (
+            Sweeps(equations, self._wiring, self._plan) if not rank and pays(equations, self._plan) else None
+        )
         rated = np.array([np.hypot(customer.kw, customer.kvar) for customer in self.network.customers])
         self._vague = UNKNOWN_RATINGS * np.maximum(rated, max(rated.mean(), 1.0))[:, None]
-        self._local = threading.local()
+        answers = 3 * max(place.stop for place in self._places.values())
+        sizes = [
+            equations.rows.size,
+            self._plan.workspace,
+            self._plan.factor_start[-1],
+            equations.unknowns,
+            answers,
+        ]
+        self._workspace = Workspace(sizes)
 
     def estimate(
         self,
@@ -111,11 +124,21 @@ class BCSE:
         if self._sweeps and loads.correlation is None:
             self._sweeps.solve(known, telemetry, voltage_v, power, tolerance_pu, iterations)
         found = None
-        if spread or not iterations.all():
-            scratch = self._scratch()
-            answers = np.empty((steps, len(scratch.answers) if spread else 0))
-            tables = (self._plan, self._wiring, self._equations.rows, scratch, self._inputs(known, telemetry))
-            gauss_newton(*tables, voltage_v.view(float), power, tolerance_pu, iterations, answers)
+        scratch = Scratch(*self._workspace.arrays)
+        answers = np.empty((steps, len(scratch.answers) if spread else 0))
+        run = LANES * max(1, CACHED_VALUES // (LANES * self._equations.rows.size))
+        for rows in (slice(start, start + run) for start in range(0, steps, run)):
+            if spread or not iterations[rows].all():
+                inputs = self._inputs(known.take(rows), telemetry.take(rows))
+                tables = (self._plan, self._wiring, self._equations.rows, scratch, inputs)
+                found_here = (
+                    voltage_v[rows].view(float),
+                    power[rows],
+                    tolerance_pu,
+                    iterations[rows],
+                    answers[rows],
+                )
+                gauss_newton(*tables, *found_here)
         if spread:
             with np.errstate(all="ignore"):  # a step that diverged is flagged, not warned of
                 found = self._spread(answers.reshape(steps, -1, 3), voltage_v, loads, telemetry)
@@ -123,7 +146,10 @@ class BCSE:
 
     def current_a(self, voltage_v: Complexes) -> Complexes:
         """(time, branch): the branch currents of a state."""
-        return np.asarray((self._equations.branch_matrix @ voltage_v.T).T)
+        matrix = self._equations.branch_matrix
+        current_a = np.empty((len(voltage_v), matrix.shape[0]), dtype=complex)
+        multiply_rows(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(voltage_v), current_a)
+        return current_a
 
     def sense(self, voltage_v: Complexes) -> Floats:
         """(time, sensor): what exact sensors would read, the paper's h(s)."""
@@ -162,15 +188,6 @@ class BCSE:
         gauges = self._equations.gauges
         ends = voltage_v[:, gauges] * (gauges >= 0)
         return ends[..., 0] - ends[..., 1]
-
-    def _scratch(self) -> Scratch:
-        if not hasattr(self._local, "scratch"):
-            plan, equations = self._plan, self._equations
-            answers = 3 * max(place.stop for place in self._places.values())
-            sizes = (equations.rows.size, plan.workspace, plan.factor_start[-1], equations.unknowns, answers)
-            self._local.scratch = Scratch(*(vectors(int(size)) for size in sizes))
-        scratch: Scratch = self._local.scratch
-        return scratch
 
     def _inputs(self, loads: Loads, telemetry: Telemetry) -> Floats:
         """Each step's given values, in the order of ``Rows``."""

@@ -8,7 +8,7 @@ import numpy as np
 from estimator.arrays import Complexes, Floats, Ints
 from estimator.bcse.newton import Wiring
 from estimator.frontal.plan import Index
-from estimator.lanes import LANES, compiled, gather, load, splat, step_length, store, vectors
+from estimator.lanes import LANES, compiled, gather, load, splat, step_length, store
 
 MAX_SWEEPS = 20
 
@@ -33,6 +33,7 @@ class Triangles(NamedTuple):
 
 class Linear(NamedTuple):
     jacobian: Floats
+    transposed: Floats
     flow_nodes: Ints
     flow_rows: Rows
     source: Rows  # the current injected by each deviation of the source, then by the source itself
@@ -239,11 +240,18 @@ def _solve_small(small: Floats, vector: Floats) -> None:
         store(vector, row, entry)
 
 
+def scratch_sizes(nodes: int, sensors: int, states: int) -> list[int]:
+    """The rows of each array that ``iterate`` works in."""
+    by_node = 2 * nodes + 2
+    return [*[by_node] * 5, *[states] * 4, *[sensors] * 4, max(by_node, states, sensors), sensors**2]
+
+
 @compiled
 def iterate(
     wiring: Wiring,
     linear: Linear,
     lu: Triangles,
+    scratch: tuple[Floats, ...],
     chosen: Ints,
     load_std: Floats,
     value: Floats,
@@ -254,19 +262,10 @@ def iterate(
     iterations: Ints,
 ) -> None:
     """Solve the ``chosen`` steps. ``power`` comes as the loads' means; only converged steps are written."""
-    jacobian, transposed = linear.jacobian, linear.jacobian.T.copy()
-    sensors, states = jacobian.shape
-    nodes = 2 * len(wiring.base_v) + 2
-    voltage, before, seed, adjoint, current = (
-        vectors(nodes),
-        vectors(nodes),
-        vectors(nodes),
-        vectors(nodes),
-        vectors(nodes),
-    )
-    state, mean, variance, move = vectors(states), vectors(states), vectors(states), vectors(states)
-    reading, noise, multiplier, miss = vectors(sensors), vectors(sensors), vectors(sensors), vectors(sensors)
-    work, small = vectors(max(nodes, states, sensors)), vectors(sensors * sensors)
+    jacobian, transposed = linear.jacobian, linear.transposed
+    (sensors, states), nodes = jacobian.shape, 2 * len(wiring.base_v) + 2
+    voltage, before, seed, adjoint, current, state, mean, variance, move = scratch[:9]
+    reading, noise, multiplier, miss, work, small = scratch[9:]
     active, size, last = np.ones(LANES), np.zeros(LANES), np.zeros(LANES)
     for first in range(0, len(chosen), LANES):
         steps = chosen[np.minimum(first + np.arange(LANES), len(chosen) - 1)]
@@ -291,9 +290,8 @@ def iterate(
             _inject(wiring, linear.source, state, before, current)
             _solve(lu, current, work, voltage)
             for row in range(nodes):
-                store(work, row, load(voltage, row) - load(before, row))
-                store(before, row, load(voltage, row))
-            step_length(work, 0, wiring.base_v, size)
+                store(before, row, load(voltage, row) - load(before, row))
+            step_length(before, 0, wiring.base_v, size)
             for lane in range(LANES):
                 rate = size[lane] / last[lane] if sweep > 2 else 1.0
                 if active[lane] and sweep > 2 and size[lane] * min(1.0, max(rate, 0.1)) < tolerance_pu:
@@ -320,7 +318,21 @@ def iterate(
             _solve_small(small, miss)
             for row in range(sensors):
                 store(multiplier, row, load(multiplier, row) + load(miss, row))
-            move[:] = 0.0
-            _project(transposed, states, miss, move, 0)
-            for row in range(states):
-                store(state, row, load(state, row) + load(variance, row) * load(move, row))
+            for row in range(0, states, 2):
+                real = imag = splat(0.0)
+                for sensor in range(sensors):
+                    real = real + splat(transposed[row, sensor]) * load(miss, sensor)
+                    imag = imag + splat(transposed[row + 1, sensor]) * load(miss, sensor)
+                _add(state, row // 2, 1.0, (load(variance, row) * real, load(variance, row + 1) * imag))
+            voltage, before = before, voltage
+
+
+@compiled
+def multiply_rows(start: Ints, column: Ints, value: Complexes, series: Complexes, product: Complexes) -> None:
+    """A sparse matrix times each row of ``series``, without the two transposes that scipy would make."""
+    for step in range(len(series)):
+        for row in range(len(start) - 1):
+            total = 0j
+            for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
+                total += value[entry] * series[step, np.uint64(column[entry])]
+            product[step, row] = total

@@ -17,8 +17,9 @@ from estimator.arrays import Complexes, Floats, Ints
 from estimator.bcse.equations import Equations, source_modes
 from estimator.bcse.inputs import Loads, Telemetry
 from estimator.bcse.newton import Wiring
-from estimator.bcse.sweep_kernels import Linear, Rows, Triangles, iterate
-from estimator.frontal.plan import Plan
+from estimator.bcse.sweep_kernels import Linear, Rows, Triangles, iterate, scratch_sizes
+from estimator.frontal.plan import Plan, turn_of
+from estimator.lanes import Workspace
 
 
 def pays(equations: Equations, plan: Plan) -> bool:
@@ -33,11 +34,15 @@ def pays(equations: Equations, plan: Plan) -> bool:
 class Sweeps:
     """The tables that the sweeps share: the fixed Jacobian, and the network's factors at each setting."""
 
-    def __init__(self, equations: Equations, wiring: Wiring) -> None:
+    def __init__(self, equations: Equations, wiring: Wiring, plan: Plan) -> None:
         self.network, self.wiring = equations.network, wiring
+        self._order = np.argsort(turn_of(plan)[equations.voltage[:, 0]])  # leaves first, and near in memory
         modes = source_modes(self.network)
+        jacobian = _reference_jacobian(equations, wiring, modes)
+        self._scratch = Workspace(scratch_sizes(len(self.network.nodes), *jacobian.shape))
         self.linear = Linear(
-            jacobian=_reference_jacobian(equations, wiring, modes),
+            jacobian=jacobian,
+            transposed=jacobian.T.copy(),
             flow_nodes=equations.flow_nodes,
             flow_rows=_rows(equations.flow_matrix),
             source=_rows(
@@ -47,16 +52,14 @@ class Sweeps:
         self._triangles = lru_cache(maxsize=1024)(self._factor)
 
     def _factor(self, settings: bytes) -> Triangles:
-        admittance = self.network.admittance(np.frombuffer(settings))
-        lu = splu(
-            admittance, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
-        )
+        admittance = self.network.admittance(np.frombuffer(settings))[self._order][:, self._order].tocsc()
+        lu = splu(admittance, permc_spec="NATURAL", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
         return Triangles(
             lower=_rows(sparse.tril(lu.L, -1, format="csr")),
             upper=_rows(sparse.triu(lu.U, 1, format="csr")),
             inverse_diagonal=1 / lu.U.diagonal(),
-            row_of=np.argsort(lu.perm_r),
-            node_of=np.argsort(lu.perm_c),
+            row_of=self._order[np.argsort(lu.perm_r)],
+            node_of=self._order[np.argsort(lu.perm_c)],
         )
 
     def solve(
@@ -75,7 +78,7 @@ class Sweeps:
         given = [loads.std.reshape(power.shape), telemetry.value, telemetry.std]
         load_std, value, std = (np.require(array, float, ["C", "W"]) for array in given)
         for key, steps in groups.items():
-            tables = (self.wiring, self.linear, self._triangles(key))
+            tables = (self.wiring, self.linear, self._triangles(key), self._scratch.arrays)
             iterate(
                 *tables,
                 np.array(steps),

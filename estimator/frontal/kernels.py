@@ -6,7 +6,10 @@ later row of the front, the right side last.
 
 from estimator.arrays import Floats
 from estimator.frontal.plan import Plan
-from estimator.lanes import compiled, load, splat, store
+from estimator.lanes import compiled, load, prefetch, splat, store
+
+AHEAD = 200
+"""The factor of a large feeder outgrows the cache, so its rows are fetched this far ahead."""
 
 
 @compiled
@@ -32,6 +35,8 @@ def _eliminate(work: Floats, base: int, size: int, pivots: int, factor: Floats, 
         pairs = at + 3 - 2 * (pivot + 2)
         for row in range(pivot + 2, size + 1):
             x, y = load(work, one + row), load(work, two + row)
+            prefetch(factor, pairs + 2 * row + AHEAD)
+            prefetch(factor, pairs + 2 * row + AHEAD + 1)
             store(factor, pairs + 2 * row, a * x + b * y)
             store(factor, pairs + 2 * row + 1, b * x + c * y)
         for column in range(pivot + 2, size, 2):  # two columns at once; fronts are of even size
@@ -58,6 +63,8 @@ def factorise(plan: Plan, q: Floats, work: Floats, factor: Floats) -> None:
         if plan.leaf[front]:
             _clear(work, base, size)
         for term in range(plan.term_start[front], plan.term_start[front + 1]):
+            prefetch(q, index[min(term + AHEAD, len(weight) - 1), 1])
+            prefetch(q, index[min(term + AHEAD, len(weight) - 1), 2])
             value = splat(weight[term]) * load(q, index[term, 1]) * load(q, index[term, 2])
             store(work, index[term, 0], load(work, index[term, 0]) + value)
         _eliminate(work, base, size, pivots, factor, plan.factor_start[front])
@@ -84,9 +91,13 @@ def substitute(plan: Plan, factor: Floats, solution: Floats) -> None:
         start, end = plan.start[front], plan.factor_start[front + 1]
         size = plan.start[front + 1] - start
         for pivot in range(plan.pivots[front] - 2, -1, -2):
+            prefetch(solution, variables[max(start + pivot - AHEAD // 2, 0)])
+            prefetch(solution, variables[max(start + pivot + 1 - AHEAD // 2, 0)])
             pairs = end - 2 * (size + 1)
             x, y = load(factor, end - 2), load(factor, end - 1)
             for row in range(size - 1, pivot + 1, -1):
+                prefetch(factor, pairs + 2 * row - AHEAD)
+                prefetch(factor, pairs + 2 * row - AHEAD + 1)
                 known = load(solution, variables[start + row])
                 x = x - load(factor, pairs + 2 * row) * known
                 y = y - load(factor, pairs + 2 * row + 1) * known

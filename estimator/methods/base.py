@@ -1,7 +1,9 @@
 """What every method is to the pipeline, and the reactive power that those without their own share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from time import perf_counter
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,6 +29,23 @@ class Training:
     guessed: Floats  # (customer,) kW², the error of the history that had to be made up from bills or ratings
     seed: int
     work: Work
+    shared: "Shared"
+
+
+class Shared:
+    """Results that several methods need of one history, such as the open loop's RVMs."""
+
+    def __init__(self) -> None:
+        self._made: dict[object, tuple[Any, float]] = {}
+        self.saved_seconds = 0.0  # so that each method's training time can be stated as if it ran alone
+
+    def get(self, key: object, make: Callable[[], Any]) -> Any:
+        if key in self._made:
+            self.saved_seconds += self._made[key][1]
+        else:
+            start = perf_counter()
+            self._made[key] = make(), perf_counter() - start
+        return self._made[key][0]
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 from sklearn.cluster import KMeans
 
 from estimator.arrays import Bools, Floats, Ints
 from estimator.game import best_weights
-from estimator.lanes import compiled
 from estimator.methods.base import Training
 from estimator.preprocessing import group_means, mean_of, std_of
 from estimator.rvm import RVM
@@ -20,6 +20,9 @@ CV_FOLDS = 3
 GROUPS = 3
 JUDGES = 3
 """So many customers choose the bandwidth for their group."""
+
+JUDGED_ROWS = 8000
+"""Rows enough to weigh the experts by. A longer history is thinned by an odd stride."""
 
 MIN_ROWS = 48
 """A customer with fewer readings in a season trains that season's expert on all its readings."""
@@ -59,7 +62,7 @@ class Experts:
         return mean, np.maximum(variance, 0.0) + self.noise * wanted[:, None]
 
 
-@compiled
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 def _advise(
     gamma: Floats, count: Ints, vectors: Floats, coef: Floats, covariance: Floats,
     inputs: Floats, wanted: Bools, mean: Floats, variance: Floats,
@@ -74,7 +77,7 @@ def _advise(
                 vectors[first_vector : first_vector + size - 1],
                 coef[first_coef : first_coef + size],
             )
-            sigma = covariance[first_entry : first_entry + size * size]
+            sigma = covariance[first_entry : first_entry + size * size].reshape(size, size)
             for row in range(len(inputs)):
                 if not wanted[row, expert]:
                     continue
@@ -83,12 +86,13 @@ def _advise(
                     for j in range(inputs.shape[2]):
                         distance += (inputs[row, customer, j] - centres[i, j]) ** 2
                     phi[i + 1] = np.exp(-gamma[customer] * distance)
+                total = spread = 0.0
                 for i in range(size):
-                    inner = sigma[i * size + i] * phi[i] / 2
-                    for j in range(i):
-                        inner += sigma[i * size + j] * phi[j]
-                    mean[row, customer, expert] += weights[i] * phi[i]
-                    variance[row, customer, expert] += 2 * phi[i] * inner
+                    inner = 0.0
+                    for j in range(size):
+                        inner += sigma[i, j] * phi[j]
+                    total, spread = total + weights[i] * phi[i], spread + phi[i] * inner
+                mean[row, customer, expert], variance[row, customer, expert] = total, spread
             first_vector, first_coef, first_entry = (
                 first_vector + size - 1,
                 first_coef + size,
@@ -118,15 +122,17 @@ def _fit_customer(
 ) -> tuple[list[RVM], Floats]:
     """The experts, and the products of their held-out errors, (month, expert, expert)."""
     known = ~np.isnan(kw)
+    judged = slice(None, None, len(kw) // JUDGED_ROWS | 1)
     models, errors = [], np.zeros((len(kw), len(regions)))
     for expert, region in enumerate(regions):
         rows = known & region if (known & region).sum() >= MIN_ROWS else known
         model = RVM().set_params(**settings).fit(inputs[rows], kw[rows])
         models.append(model)
         if len(regions) > 1:
-            errors[:, expert] = model.predict(inputs)
+            errors[judged, expert] = model.predict(inputs[judged])
             errors[rows, expert] = model.held_out_predict(inputs[rows], kw[rows], blocks[rows])
     errors = np.nan_to_num(errors - kw[:, None]) / (np.nanstd(kw) + 1e-9)
+    errors, month = errors[judged], month[judged]
     return models, np.stack([errors[month == m].T @ errors[month == m] for m in range(12)])
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.arrays import Bools, Floats, Ints
-from estimator.calendar import Calendar, harmonics
+from estimator.calendar import Calendar
 from estimator.methods.base import Training
 from estimator.preprocessing import MinMax, group_means, mean_of, remove_outliers, std_of
 from estimator.readings import Readings
@@ -25,11 +25,6 @@ def signals(site: Site, readings: Readings) -> Floats:
     return np.hstack(
         [site.voltage_drop(readings)[:, site.metering.voltage], *earlier, np.zeros((len(readings), 1))]
     )
-
-
-def context(calendar: Calendar) -> Floats:
-    """(row, 3): the hour on a circle, and the type of day, each within a range of 1."""
-    return np.column_stack([harmonics(calendar.hour / 24, 1) / 2, calendar.weekend / 2])
 
 
 @dataclass(frozen=True)
@@ -75,14 +70,14 @@ class Inputs:
         chosen = self.chosen[customers]
         values = scaled[:, chosen]
         missing: Bools = np.isnan(values)
-        pattern = missing @ (1 << np.arange(chosen.shape[1]))
+        pattern = np.packbits(missing, axis=-1, bitorder="little")[..., 0]
         row, customer = np.nonzero(pattern)
         usual = self.usual[calendar.slot[row, None], chosen[customer]]
         bridge = self.bridge[customers][customer, pattern[row, customer]]
         values[row, customer] = usual + np.einsum(
             "nij,nj->ni", bridge, np.nan_to_num(values[row, customer] - usual)
         )
-        shared = np.broadcast_to(context(calendar)[:, None], (*values.shape[:2], 3))
+        shared = np.broadcast_to(calendar.context[:, None], (*values.shape[:2], 3))
         lost = self.lost_variance[customers][np.arange(len(chosen)), pattern]
         return np.concatenate([shared, values], axis=-1), lost
 

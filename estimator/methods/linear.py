@@ -62,7 +62,12 @@ def _fit_customer(design: Floats, kw: Floats, season: Ints, blocks: Ints) -> tup
     ]
     parts = [[design[rows] for rows in own] for own in cells]
     gram = np.array([[part.T @ part for part in own] for own in parts])
-    moment = np.array([[design[rows].T @ (kw[rows] - level) for rows in own] for own in cells])
+    moment = np.array(
+        [
+            [(kw[rows] - level) @ part for rows, part in zip(*own, strict=True)]
+            for own in zip(cells, parts, strict=True)
+        ]
+    )
 
     def solve(gram: Floats, moment: Floats, penalty: float) -> Floats:
         year = np.linalg.solve(gram.sum(axis=0) + 0.1 * np.eye(size), moment.sum(axis=0))

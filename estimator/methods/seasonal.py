@@ -147,7 +147,12 @@ def train(training: Training, options: Options, closed: bool, leak: bool = False
     def open_inputs(customer: int) -> Floats:
         return inputs.of_customer(scaled, calendar, customer)
 
-    loops = [train_experts("training RVMs", training, open_inputs, regions, template)]
+    key = ("open loop", options.robust, options.experts, options.candidates)
+    loops = [
+        training.shared.get(
+            key, lambda: train_experts("training RVMs", training, open_inputs, regions, template)
+        )
+    ]
     nearby = np.abs([correlation(scaled[:, column], kw) for column in inputs.chosen.T[:4]]).max(axis=0)
     correlations = {"neighbour's voltage": nearby}
     usual_move_kw = span.width

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimator.arrays import Bools, Floats
+from estimator.arrays import Bools, Complexes, Floats
 from estimator.network import Network
 from estimator.readings import Readings
 from estimator.site import Accuracy, Metering
@@ -40,7 +40,7 @@ def choose_live(customers: int, penetration: float, seed: int) -> Bools:
     return stream(seed, "live meters").permutation(customers) < round(penetration * customers)
 
 
-def measure(experiment: Experiment, truth: Truth) -> Readings:
+def measure(experiment: Experiment, truth: Truth, every_v: Complexes) -> Readings:
     """What a meter at every customer would read, with its noise; each meter has its own stream."""
     network, seed, accuracy = (
         experiment.feeder.network,
@@ -53,10 +53,10 @@ def measure(experiment: Experiment, truth: Truth) -> Readings:
     currents = network.current_matrix(list(flows))
     voltage_pu, flow_kva = np.empty(truth.demand.kw.shape), np.empty((steps, len(flows)), dtype=complex)
     for rows in (slice(start, start + ROWS) for start in range(0, steps, ROWS)):
-        voltage_v = np.asarray(truth.voltage_v[rows])
+        voltage_v = np.asarray(every_v[rows])
         voltage_pu[rows] = topology.meter_voltage_pu(voltage_v)
         flow_kva[rows] = voltage_v[:, nodes] * (currents @ voltage_v.T).T.conj() / 1000
-    source_pu = truth.voltage_v[:, network.source_nodes] / network.base_v[network.source_nodes]
+    source_pu = every_v[:, network.source_nodes] / network.base_v[network.source_nodes]
 
     def noise(quantity: str, meters: list[str], share: float) -> Floats:
         draws = [stream(seed, "noise", quantity, meter).standard_normal(steps) for meter in meters]

@@ -34,15 +34,16 @@ class Simulation:
 
 
 def simulate(experiment: Experiment, progress: Progress) -> Simulation:
-    truth, true, test = make_truth(experiment, progress), experiment.feeder.network, experiment.test
+    truth, every_v = make_truth(experiment, progress)
+    true, test = experiment.feeder.network, experiment.test
     network, wrong = known_network(experiment)
     metering = make_metering(experiment, network)
     others, hidden = metering.others, ~metering.live
-    everything = measure(experiment, truth)
+    everything = measure(experiment, truth, every_v)
     unseen_kw = everything.kw[test]
     silent = hidden & (test[:, None] | (others == "bills"))
     readings = everything.without(silent & (others != "late"), silent & (others != "voltage"))
-    del everything
+    del everything, every_v
     log = []
     if experiment.scenario.faults:
         channels = Channels(true, flow_conductors(true, list(experiment.flow_meters)))

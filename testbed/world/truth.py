@@ -18,13 +18,14 @@ from testbed.world.loads import Demand, make_demand
 @dataclass(frozen=True)
 class Truth:
     demand: Demand
-    voltage_v: Complexes  # (time, node), mapped from the cache
+    voltage_v: Complexes  # (test step, node)
     settings: Floats  # (time, control)
     current_a: Complexes  # (test step, branch)
     was_cached: bool
 
 
-def make_truth(experiment: Experiment, progress: Progress) -> Truth:
+def make_truth(experiment: Experiment, progress: Progress) -> tuple[Truth, Complexes]:
+    """The truth, and the voltages of every step, mapped from the cache: they are large, so let them go soon."""
     feeder, time, demand = experiment.feeder, experiment.time, make_demand(experiment)
 
     def solve(folder: Path) -> None:
@@ -42,5 +43,7 @@ def make_truth(experiment: Experiment, progress: Progress) -> Truth:
         return voltage_v, np.load(folder / "settings.npy"), np.load(folder / "current_a.npy")
 
     inputs = (feeder.digest, instants(time), str(time.tz), experiment.test, demand.kw, demand.kvar)
-    solution, was_cached = cached(f"truth-{digest(code_digest(), *inputs)}", solve, read)
-    return Truth(demand, *solution, was_cached)
+    (voltage_v, settings, current_a), was_cached = cached(
+        f"truth-{digest(code_digest(), *inputs)}", solve, read
+    )
+    return Truth(demand, np.array(voltage_v[experiment.test]), settings, current_a, was_cached), voltage_v

@@ -7,8 +7,8 @@ from scipy.stats import norm
 
 from estimator.arrays import Bools, Floats, Ints
 from estimator.methods.base import Training
-from estimator.methods.joint.carry import Carry
 from estimator.methods.cleaning import clean_history
+from estimator.methods.joint.carry import Carry
 from estimator.methods.joint.features import Features
 from estimator.methods.joint.predictor import Joint, blend, size, tree_inputs
 from estimator.methods.joint.regression import fit_regression
