@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from estimator.arrays import Floats
+from estimator.arrays import Complexes, Floats
 from estimator.bcse import Loads
+from estimator.network import Network
 from estimator.readings import Readings
 from estimator.site import Accuracy, Metering, Site
 from estimator.topology import Topology
@@ -63,7 +64,7 @@ def check(feeder: str | Path) -> Check:
     state, status = solve(site, readings, Loads(power * np.nan, power * np.nan))
     branch_v = network.base_v[[network.elements[line].nodes[0, at] for line, at in network.branches]]
     wrong_va = (np.abs(bcse.current_a(state.voltage_v) - truth.current_a) * branch_v).max(axis=1, initial=0)
-    head_va = (np.abs(truth.current_a) * branch_v).max(axis=1, initial=1.0)
+    head_va = _head_va(network, truth.voltage_v)
     voltage_pu = np.abs(truth.voltage_v) / network.base_v
     return Check(
         contents=_contents(loaded, topology),
@@ -81,6 +82,13 @@ def check(feeder: str | Path) -> Check:
             )
         ),
     )
+
+
+def _head_va(network: Network, voltage_v: Complexes) -> Floats:
+    """(time,): the current that the source delivers on its busiest phase, times its voltage."""
+    nodes, phases = network.source_nodes, len(network.emf_v)
+    current_a = (network.emf_v - voltage_v[:, nodes]) @ network.elements[0].admittance[:phases, :phases].T
+    return np.asarray((np.abs(current_a) * network.base_v[nodes]).max(axis=1, initial=1.0))
 
 
 def _contents(feeder: Feeder, topology: Topology) -> dict[str, str]:

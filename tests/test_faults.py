@@ -155,18 +155,29 @@ def test_a_wrong_tap_is_found_from_the_voltages(kind, clean):
     assert error["linear"] < 1.3 and error["open"] > 2
 
 
+def a_week(*faults):
+    return testbed.run(village(["rvm-closed", "joint"], days=7, faults=list(faults)), workers=1).methods
+
+
+@pytest.fixture(scope="module")
+def whole_week():
+    return a_week()
+
+
 @pytest.mark.parametrize(
-    ("lost", "wider"), [("pmu", "voltage_pu_std"), ("flow", "current_a_std"), ("smart", "pseudo_kw_std")]
+    ("lost", "first_day", "wider"),
+    [
+        ("pmu", "2017-06-29", "voltage_pu_std"),
+        ("flow", "2017-06-29", "current_a_std"),
+        ("smart", "2017-07-05", "pseudo_kw_std"),  # until then, joint learns from them how hard the week is
+    ],
 )
-def test_a_week_without_a_kind_of_meter_gives_wider_intervals(lost, wider):
-    methods = ["rvm-closed", "joint"]
-    whole, without = (
-        testbed.run(village(methods, days=7, faults=faults), workers=1).methods
-        for faults in ([], [{"kind": "outage", "meters": [lost]}])
-    )
-    for method in methods:
-        assert set(without[method]["status"]["status"]) == {"ok"}
-        assert without[method][wider].to_numpy().mean() > 1.02 * whole[method][wider].to_numpy().mean()
+def test_days_without_a_kind_of_meter_give_wider_intervals(lost, first_day, wider, whole_week):
+    without = a_week({"kind": "outage", "meters": [lost], "window": [first_day, "2017-07-05"]})
+    for method, tables in without.items():
+        assert set(tables["status"]["status"]) == {"ok"}
+        width, usual = (found[wider][first_day:].to_numpy().mean() for found in (tables, whole_week[method]))
+        assert width > 1.02 * usual
 
 
 def test_robust_training_resists_tripled_readings():

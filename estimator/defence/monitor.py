@@ -7,7 +7,7 @@ import numpy as np
 from estimator.arrays import Bools, Floats, Ints
 from estimator.defence import odds
 from estimator.defence.guard import Guard, meter_kw
-from estimator.defence.screen import Verdict
+from estimator.defence.screen import MATERIAL, Verdict
 from estimator.methods.base import Memory
 from estimator.readings import Readings
 from estimator.site import Site
@@ -161,7 +161,7 @@ class Monitor:
 
     def _level_is_wrong(self, memory: Memory) -> Bools:
         count, means = self.customers, memory["means"]
-        _, _, kw, _, usual, weight, weighted = means[:7] / (means[0] + 1e-30)
+        _, _, kw, guess, usual, weight, weighted = means[:7] / (means[0] + 1e-30)
         gap = odds.log_gap(kw[:count], usual[:count], self.guard.unit_kw)
         # Hidden neighbours stray for days at a time, so the network's error does not average away.
         network_std = np.hypot(1 / np.sqrt(weight[:count] + 1e-30), 0.03 * kw[:count])
@@ -171,4 +171,4 @@ class Monitor:
         score += odds.against_network(kw[:count], usual[:count], level_std, network_kw, network_std)
         least = np.where(memory["mild_h"] > MILD_H, MILD_GAP, FLOW_GAP)
         flows = np.abs(means[4, count:]) > np.maximum(FLOW_SIGMAS * self.guard.flow_spread, least)
-        return np.concatenate([score > 0, flows])
+        return np.concatenate([(score > 0) & (np.abs(kw - guess) > MATERIAL * np.abs(guess))[:count], flows])

@@ -25,7 +25,7 @@ class Truth:
 
 
 def make_truth(experiment: Experiment, progress: Progress) -> tuple[Truth, Complexes]:
-    """The truth, and the voltages of every step, mapped from the cache: they are large, so let them go soon."""
+    """The truth, and the voltages of every step, mapped from the cache: they are large, so drop them soon."""
     feeder, time, demand = experiment.feeder, experiment.time, make_demand(experiment)
 
     def solve(folder: Path) -> None:

@@ -26,7 +26,7 @@ def test_the_calendar_follows_the_local_clock_through_a_change():
     time = pd.date_range("2017-03-24", periods=96 * 4, freq="15min", tz="Europe/London")
     calendar = Calendar.of(time)
     np.testing.assert_array_equal(calendar.hour, time.hour + time.minute / 60)
-    np.testing.assert_array_equal(calendar.weekday, time.weekday)
+    np.testing.assert_array_equal(calendar.weekday, time.day_of_week)
     assert set(calendar.season) == {1}
 
 

@@ -52,7 +52,7 @@ class Carry:
                 )
 
             steps = np.arange(0, len(known), len(known) // 1500 + 1 | 1)
-            inputs = np.array([_summaries(before(t)) for t in steps])
+            inputs = np.array([_summaries(before(t)) for t in steps.tolist()])
             gram, moment = (
                 np.einsum("tci,tcj->cij", inputs, inputs),
                 np.einsum("tci,tc->ci", inputs, known[steps]),

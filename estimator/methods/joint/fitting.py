@@ -12,6 +12,7 @@ from estimator.methods.joint.carry import Carry
 from estimator.methods.joint.features import Features
 from estimator.methods.joint.predictor import Joint, blend, size, tree_inputs
 from estimator.methods.joint.regression import fit_regression
+from estimator.methods.joint.surprise import Surprise
 from estimator.methods.joint.trees import Trees, fit_trees
 from estimator.preprocessing import MinMax, mean_of, quantile_of, std_of
 from estimator.profile import Profile, by_month_and_slot, shared_factors
@@ -67,6 +68,7 @@ def train(training: Training, robust: bool = False) -> Joint:
         relative_variance=relative_variance,
         loadings=shared_factors(np.clip(before / std, -4, 4) * (training.guessed == 0), RANK),
         carry=Carry.of(history, error / std, blocks, site.metering),
+        surprise=Surprise.of((error / std)[:, site.metering.live], site.metering.step_h),
         reactive=training.reactive,
         factors=np.ones(3),
     )

@@ -12,6 +12,7 @@ from estimator.methods.base import Memory, Predictor, Pseudo, Reactive
 from estimator.methods.joint.carry import Carry
 from estimator.methods.joint.features import Features
 from estimator.methods.joint.regression import Regression
+from estimator.methods.joint.surprise import Surprise
 from estimator.methods.joint.trees import Trees
 from estimator.preprocessing import MinMax
 from estimator.profile import Profile
@@ -30,6 +31,7 @@ class Joint(Predictor):
     relative_variance: Floats  # (month, slot, customer) of the error before the flows, per kW of ``size``
     loadings: Floats  # (customer, rank) of those errors, in deviations
     carry: Carry
+    surprise: Surprise
     reactive: Reactive
     factors: Floats  # that calibrate the final deviations
 
@@ -40,7 +42,7 @@ class Joint(Predictor):
         return self.factors
 
     def start(self) -> Memory:
-        return self.carry.start()
+        return self.carry.start() | self.surprise.start()
 
     def receive(self, readings: Readings, memory: Memory) -> None:
         self.carry.receive(readings, memory)
@@ -53,12 +55,13 @@ class Joint(Predictor):
         kw, variance = self.refine(linear, calendar)
         base = np.stack([kw, np.sqrt(variance)], axis=-1)
         # Only the first row carries the past: the others stand for a customer that has no meter at all.
-        error, left = self.carry.expect(int(instants(readings.time)[0]), memory)
+        now_ns = int(instants(readings.time)[0])
+        error, left = self.carry.expect(now_ns, memory)
         kw[0], variance[0] = self.span.clip(kw[0] + error * base[0, :, 1]), variance[0] * left
         silent = np.isnan(read[:, live]).mean(axis=1, keepdims=True) if live.any() else 0.0
         unaided = self.profile.std[calendar.month, calendar.slot] ** 2  # with no smart meter at all
         variance += silent**2 * np.maximum(unaided - base[..., 1] ** 2, 0)
-        return Pseudo(self.loads(kw, variance), {"base": base})
+        return Pseudo(self.loads(kw, variance * self.surprise.factor(now_ns, memory)), {"base": base})
 
     def learn(self, site: Site, readings: Readings, memory: Memory, used: Pseudo, own: Pseudo) -> None:
         inferred = None
@@ -70,7 +73,9 @@ class Joint(Predictor):
             if state.spread and state.converged[0]:
                 inferred = np.stack([state.power[0, :, 0], state.spread.power_std[0, :, 0]])
         now_ns = int(instants(readings.time)[0])
-        self.carry.remember(now_ns, memory, own.trace["base"][0].T, readings.kw[0], inferred)
+        base = own.trace["base"][0].T
+        self.carry.remember(now_ns, memory, base, readings.kw[0], inferred)
+        self.surprise.remember(now_ns, memory, ((readings.kw[0] - base[0]) / base[1])[site.metering.live])
 
     def refine(self, linear: Floats, calendar: Calendar) -> tuple[Floats, Floats]:
         """From the regressions' three answers to each load's kW, and its variance before the flows."""
