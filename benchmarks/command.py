@@ -7,16 +7,25 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import psutil
 
 SHARED = Path(__file__).parents[2] / "shared"
 
 
-def cold_run(scenario: str | dict[str, Any]) -> tuple[float, float, dict[str, float]]:
-    """The seconds, the peak GiB summed over its processes, and the seconds by stage."""
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    peak_gib: float  # summed over the processes
+    stages: dict[str, float]  # seconds
+    methods: dict[str, float]  # seconds to train and estimate, as if each ran alone
+
+
+def cold_run(scenario: str | dict[str, Any]) -> Cost:
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(scenario, dict):
             Path(folder, "scenario.yaml").write_text(json.dumps(scenario, default=str))
@@ -33,8 +42,8 @@ def cold_run(scenario: str | dict[str, Any]) -> tuple[float, float, dict[str, fl
                 time.sleep(0.1)
         seconds = time.perf_counter() - start
         assert process.returncode == 0, Path(folder, "log").read_text()
-        return (
-            seconds,
-            peak / 2**30,
-            json.loads(Path(folder, "out", "run.json").read_text())["timings_seconds"],
+        stages = json.loads(Path(folder, "out", "run.json").read_text())["timings_seconds"]
+        metrics = pd.read_csv(Path(folder, "out", "metrics.csv"), index_col="method")
+        return Cost(
+            seconds, peak / 2**30, stages, dict(metrics["train_seconds"] + metrics["estimate_seconds"])
         )

@@ -28,8 +28,7 @@ def bare_loop_seconds() -> float:
 
 def main() -> None:
     bare = bare_loop_seconds()
-    seconds, peak_gib, stages = cold_run("paper")
-    print(
-        f"{seconds / bare:.1f} times a bare loop ({seconds:.0f} s against {bare:.0f} s); {peak_gib:.2f} GiB"
-    )
-    print(", ".join(f"{stage} {spent:.0f} s" for stage, spent in stages.items()))
+    cost = cold_run("paper")
+    print(f"{cost.seconds / bare:.1f} times a bare loop ({cost.seconds:.0f} s against {bare:.0f} s)")
+    print(f"{cost.peak_gib:.2f} GiB at the peak")
+    print(", ".join(f"{stage} {spent:.0f} s" for stage, spent in cost.stages.items()))

@@ -13,8 +13,6 @@ def main() -> None:
         print("Skipped: the public feeders are not in ../shared/data.")
         return
     for name, scenario in CASES.items():
-        seconds, peak_gib, stages = cold_run(scenario)
-        joint, closed = (
-            stages[f"{m}: training"] + stages[f"{m}: estimating"] for m in ("joint", "rvm-closed")
-        )
-        print(f"{name}: {peak_gib:.2f} GiB in {seconds:.0f} s; joint/rvm-closed time {joint / closed:.2f}")
+        cost = cold_run(scenario)
+        ratio = cost.methods["joint"] / cost.methods["rvm-closed"]
+        print(f"{name}: {cost.peak_gib:.2f} GiB in {cost.seconds:.0f} s; joint/rvm-closed time {ratio:.2f}")

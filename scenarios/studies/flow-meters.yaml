@@ -2,7 +2,7 @@
 version: 1
 scenario: quick
 set:
-  methods: [linear, joint]
+  methods: [rvm-open, rvm-closed, joint]
 vary:
   meters.flow:
     - 0

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.linalg import cho_factor, cho_solve
 
 from estimator.arrays import Floats, Ints
@@ -13,6 +14,9 @@ from estimator.site import FOLDS, Site
 
 PENALTIES = (0.7, 2.0, 6.0)
 """The noise variance at hourly steps. Each customer blends these by their held-out errors."""
+
+MAX_CONDITION = 3e5
+"""Below this condition number, single precision is enough for the held-out fits, and twice as fast."""
 
 GROUPS = range(-1, FOLDS)
 """A live customer is regressed without its own fold's meters. The others form group -1, which sees all."""
@@ -36,24 +40,25 @@ class Ridge:
         ]
         moment = np.sum(moments, axis=0, dtype=float)
 
-        def solve(gram: Floats, right: Floats) -> Floats:
-            coef, gram = np.zeros((len(penalties), *right.shape)), gram[np.ix_(used, used)]
+        def solve(gram: Floats, right: Floats, precision: DTypeLike) -> np.ndarray:
+            coef, right = np.zeros((len(penalties), *right.shape), precision), right[used].astype(precision)
+            gram = gram.astype(precision)[used][:, used]
             for index, penalty in enumerate(penalties):
                 ridged = gram.copy()
                 ridged.flat[:: len(used) + 1] += penalty
                 factor = cho_factor(ridged.T, lower=True, overwrite_a=True, check_finite=False)
-                coef[index, used] = cho_solve(factor, right[used], check_finite=False)
+                coef[index, used] = cho_solve(factor, right, check_finite=False)
             return coef
 
         held_out = np.empty((len(penalties), *targets.shape), dtype=np.float32)
+        quick = self.parts[0].dtype if self.gram.trace() < MAX_CONDITION * penalties.min() else float
         for rows, part, gram, own in zip(self.rows, self.parts, self.grams, moments, strict=True):
-            held_out[:, rows] = part @ solve(self.gram - gram, moment - own).astype(part.dtype)
+            held_out[:, rows] = part @ solve(self.gram - gram, moment - own, quick).astype(part.dtype)
         error = np.array([np.abs(trial - targets).mean(axis=0) for trial in held_out]) + 1e-12
         weights = (error.min(axis=0) / error) ** 300  # halved by an error that is a quarter percent larger
         weights /= weights.sum(axis=0)
-        return np.einsum("pk,pck->ck", weights, solve(self.gram, moment)), np.einsum(
-            "pk,ptk->tk", weights, held_out
-        )
+        coef = np.einsum("pk,pck->ck", weights, solve(self.gram, moment, float))
+        return coef, np.einsum("pk,ptk->tk", weights, held_out)
 
 
 @dataclass(frozen=True)
