@@ -55,6 +55,7 @@ class Site:
         self.sensors = Sensors(metering.flows, tuple(self.gauged.tolist()), len(network.emf_v))
         rated = np.array([np.hypot(customer.kw, customer.kvar) for customer in network.customers])
         self.rated_kva = np.maximum(rated, max(0.1 * float(np.median(rated)), 0.1))
+        self.rated_kvar_per_kw = np.array([c.kvar / c.kw if c.kw else 0.0 for c in network.customers])
         self._estimators: dict[int, BCSE] = {}
 
     def bcse(self, rank: int = 0) -> BCSE:

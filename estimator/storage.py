@@ -15,20 +15,20 @@ from estimator.errors import InputError
 from estimator.methods import allocation, ann, joint, linear, mle, seasonal
 from estimator.network import Control, Customer, Element, Network
 from estimator.profile import Profile
+from estimator.reactive import Reactive
 from estimator.site import Accuracy, Metering
 from estimator.training import Trained
 
 VERSION = 1
 
 _STORED = (
-    *(Trained, Network, Element, Control, Customer, Metering, Accuracy, Guard, Profile),
+    *(Trained, Network, Element, Control, Customer, Metering, Accuracy, Guard, Profile, Reactive),
     *(
         seasonal.Seasonal,
         seasonal.Options,
         seasonal.Experts,
         seasonal.Inputs,
         seasonal.MinMax,
-        seasonal.Reactive,
     ),
     *(mle.Gaussians, linear.Linear, ann.Perceptron, allocation.Allocation, allocation.Ledger),
     *joint.STORED,

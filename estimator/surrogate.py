@@ -37,12 +37,13 @@ def complete_history(site: Site, history: Readings) -> tuple[Readings, Floats]:
     shape, scatter = _shapes(site, history, known, level, period)
     size = mean_of(np.abs(level)) + 1e-3 * site.rated_kva
     variance = (scatter * size) ** 2 + ~billed * (USUAL_SCATTER * size) ** 2
-    ratio = np.array([c.kvar / c.kw if c.kw else 0.0 for c in site.network.customers])
+    ratio = site.rated_kvar_per_kw
     along = np.column_stack([np.ones_like(ratio), ratio])
     made = (level * shape)[..., None] * along
     std = np.sqrt(variance)[:, None] * np.column_stack([np.ones_like(ratio), np.abs(ratio) + 0.05])
     power = np.where(known[:, None], history.power, _fit_flows(site, history, known, made, std))
-    power += learn_habits(site, replace(history, power=power), known, ratio)[..., None] * along
+    whole = np.where(np.isnan(power), power[..., :1] * along, power)  # some meters read kW alone
+    power += learn_habits(site, replace(history, power=whole), known, ratio)[..., None] * along
     if billed.any():  # the flows bend the shape, but the bill is exact
         mean = group_means(power[..., 0], period, period.max() + 1, weight=1e-9)[period]
         power[..., 0] += (billed & ~known) * (level - mean)

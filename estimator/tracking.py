@@ -68,7 +68,7 @@ class Tracker:
             used, own = _join([pseudo for pseudo, _ in steps]), _join([pseudo for _, pseudo in steps])
         else:
             used, own = self._predict(readings, reported)
-        state, status = solve(self.site, readings, used.loads)
+        state, status = solve(self.site, readings, self.trained.guard.reactive.follow(used.loads, readings))
         assert state.spread
         loads, voltages, currents = predictor.stretch
         return Estimates(

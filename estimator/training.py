@@ -10,9 +10,10 @@ from estimator.arrays import Floats
 from estimator.calendar import HOUR_NS, instants
 from estimator.defence.guard import Guard, train_guard
 from estimator.errors import InputError
-from estimator.methods.base import Predictor, Reactive, Shared, Training
+from estimator.methods.base import Predictor, Shared, Training
 from estimator.network import Network
 from estimator.preprocessing import quantile_of, remove_outliers
+from estimator.reactive import Reactive
 from estimator.readings import Readings
 from estimator.site import Metering, Site
 from estimator.surrogate import complete_history
@@ -54,7 +55,7 @@ class Trainee:
         kw = remove_outliers(history.kw)
         if site.metering.others == "late":
             history = replace(history, earlier_kw=earlier(history, kw, late_lag_ns(site.metering)))
-        reactive = Reactive.of(kw, remove_outliers(history.power[..., 1]))
+        reactive = Reactive.of(site, history, kw)
         self.training = Training(site, history, kw, reactive, guessed, seed, Work(), Shared())
         self.guard = train_guard(self.training)
 

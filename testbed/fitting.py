@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from estimator.arrays import Bools
 from estimator.calendar import HOUR_NS, instants
 from estimator.errors import InputError, suggest
+from estimator.reactive import lacks_kvar
 from estimator.readings import Readings
 from estimator.reduction import primary_network
 from estimator.site import Accuracy, Metering, Site
@@ -134,6 +135,6 @@ def _describe(metering: Metering, history: Readings, seed: int) -> str:
     return (
         f"Trained on {len(history):,} steps with seed {seed}: {metering.live.sum()} of {len(metering.live)} "
         f"customers live, the others as '{metering.others}', and {meters} flow meters. "
-        f"{unread} customers have no interval history. Accuracy: power ±{accuracy.power:g}, "
-        f"voltage ±{accuracy.voltage:g}, PMU ±{accuracy.pmu:g}."
+        f"{unread} customers have no interval history, and {lacks_kvar(history).sum()} have kW without kvar. "
+        f"Accuracy: power ±{accuracy.power:g}, voltage ±{accuracy.voltage:g}, PMU ±{accuracy.pmu:g}."
     )

@@ -177,3 +177,18 @@ def test_readings_of_another_feeder_and_a_foreign_target_are_refused(files, tmp_
     (tmp_path / "thesis.tex").write_text("mine")
     with pytest.raises(testbed.InputError, match="stays"):
         model.save(tmp_path / "thesis.tex")
+
+
+@pytest.mark.parametrize("method", ["allocation", "joint"])
+def test_meters_that_read_no_kvar_get_it_from_the_flows_though_the_model_is_wrong(method, tmp_path):
+    files = testbed.simulate(village(), tmp_path / "readings")
+    history, live = (
+        pd.read_parquet(files / f"{name}.parquet").query("quantity != 'kvar' or phase > 0")
+        for name in ("history", "live")
+    )
+    (tmp_path / "unity.dss").write_text(FEEDER.read_text() + "\nBatchedit Load..* pf=1\n")
+    tables = testbed.fit(tmp_path / "unity.dss", history, method, live=LIVE, workers=1).estimate(live).tables
+    true = pd.read_parquet(files / "truth" / "load_kvar.parquet")[LIVE]
+    error = (tables["load_kvar"][LIVE] - true).abs()
+    assert error.sum().sum() < 0.25 * true.abs().sum().sum() and tables["suspects"].empty
+    assert (error < 1.645 * tables["load_kvar_std"][LIVE]).mean(axis=None) > 0.8

@@ -8,9 +8,10 @@ from estimator.arrays import Floats
 from estimator.bcse import Loads
 from estimator.defence.evidence import expected_flows, weigh
 from estimator.defence.odds import log_gap
-from estimator.methods.base import Reactive, Training
+from estimator.methods.base import Training
 from estimator.preprocessing import MinMax, mean_of, quantile_of
 from estimator.profile import Profile
+from estimator.reactive import Reactive
 from estimator.readings import Readings
 from estimator.site import Site
 

@@ -9,8 +9,9 @@ import numpy as np
 from estimator.arrays import Floats
 from estimator.bcse import Loads
 from estimator.bills import Ledger
-from estimator.methods.base import Memory, Predictor, Pseudo, Reactive, Training
+from estimator.methods.base import Memory, Predictor, Pseudo, Training
 from estimator.preprocessing import MinMax, mean_of
+from estimator.reactive import Reactive
 from estimator.readings import Readings
 from estimator.site import Site
 
@@ -48,11 +49,11 @@ class Allocation(Predictor):
 
 
 def train(training: Training) -> Allocation:
-    kw, kvar = training.kw, training.history.power[..., 1]
+    kw, reactive = training.kw, training.reactive
     level = mean_of(kw)
     shape = mean_of(kw, axis=1) / (level.mean() or 1.0)
-    ratio = np.divide(mean_of(kvar), level, out=np.zeros_like(level), where=level != 0)
+    ratio = reactive.slope + np.divide(reactive.offset, level, out=np.zeros_like(level), where=level != 0)
     variance = mean_of((kw - np.outer(shape, level)) ** 2)
     return Allocation(
-        Ledger.of(training.history, kw), variance, np.clip(ratio, -3, 3), training.reactive, MinMax.of(kw)
+        Ledger.of(training.history, kw), variance, np.clip(ratio, -3, 3), reactive, MinMax.of(kw)
     )

@@ -7,9 +7,10 @@ from sklearn.neural_network import MLPRegressor
 
 from estimator.arrays import Floats
 from estimator.calendar import Calendar, harmonics
-from estimator.methods.base import Memory, Predictor, Pseudo, Reactive, Training
+from estimator.methods.base import Memory, Predictor, Pseudo, Training
 from estimator.methods.inputs import signals
 from estimator.preprocessing import MinMax, group_means, mean_of, remove_outliers, std_of
+from estimator.reactive import Reactive
 from estimator.readings import Readings
 from estimator.site import FOLDS, Site
 

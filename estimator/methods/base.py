@@ -1,4 +1,4 @@
-"""What every method is to the pipeline, and the reactive power that those without their own share."""
+"""What every method is to the pipeline."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ import numpy as np
 
 from estimator.arrays import Floats
 from estimator.bcse import Loads
-from estimator.preprocessing import mean_of
+from estimator.reactive import Reactive
 from estimator.readings import Readings
 from estimator.site import Site
 from estimator.work import Work
@@ -25,7 +25,7 @@ class Training:
     site: Site
     history: Readings
     kw: Floats  # (time, customer) the history's power, less its outliers
-    reactive: "Reactive"
+    reactive: Reactive
     guessed: Floats  # (customer,) kW², the error of the history that had to be made up from bills or ratings
     seed: int
     work: Work
@@ -85,41 +85,3 @@ class Predictor:
 
         ``used`` goes to BCSE. In ``own``, a reporting customer's entries are from the pass that hid it.
         """
-
-
-@dataclass(frozen=True)
-class Reactive:
-    """kvar as a line in kW, for each customer, with a scatter that grows with the load."""
-
-    slope: Floats
-    offset: Floats
-    typical_kw: Floats
-    scatter: Floats  # kvar, at the typical kW
-
-    @classmethod
-    def of(cls, kw: Floats, kvar: Floats) -> "Reactive":
-        both = ~np.isnan(kw + kvar)
-        kw, kvar = np.where(both, kw, np.nan), np.where(both, kvar, np.nan)
-        centred = kw - mean_of(kw)
-        slope = mean_of(centred * kvar) / (mean_of(centred**2) + 1e-12 * mean_of(kw**2) + 1e-30)
-        offset = mean_of(kvar) - slope * mean_of(kw)
-        typical = np.sqrt(mean_of(kw**2)) + 1e-9
-        return cls(slope, offset, typical, np.sqrt(mean_of((kvar - offset - slope * kw) ** 2)))
-
-    def own_std(self, kw: Floats, variance: Floats) -> Floats:
-        """The error in kvar that would remain if kW were known."""
-        return np.asarray(self.scatter * np.sqrt(0.1 + 0.9 * (kw**2 + variance) / self.typical_kw**2))
-
-    def loads(self, kw: Floats, variance: Floats) -> Loads:
-        """The paper's pseudo-measurements: kW and kvar, each with its own weight."""
-        kvar_std = np.hypot(self.slope * np.sqrt(variance), self.own_std(kw, variance))
-        return Loads(
-            np.stack([kw, self.offset + self.slope * kw], -1), np.stack([np.sqrt(variance), kvar_std], -1)
-        )
-
-    def correlated(self, kw: Floats, variance: Floats, factors: Floats) -> Loads:
-        """The same with their correlation, and (row, customer, rank) factors of kW that customers share."""
-        loads = self.loads(kw, variance)
-        correlation = self.slope * loads.std[..., 0] / (loads.std[..., 1] + 1e-30)
-        shared = np.stack([factors, self.slope[:, None] * factors], axis=2)
-        return Loads(loads.mean, loads.std, np.clip(correlation, -0.999, 0.999), shared)

@@ -10,8 +10,9 @@ from sklearn.base import clone, is_regressor
 from estimator.arrays import Bools, Floats
 from estimator.calendar import harmonics
 from estimator.errors import InputError
-from estimator.methods.base import Memory, Predictor, Pseudo, Reactive, Training
+from estimator.methods.base import Memory, Predictor, Pseudo, Training
 from estimator.methods.inputs import Inputs
+from estimator.reactive import Reactive
 from estimator.readings import Readings
 from estimator.site import Site
 

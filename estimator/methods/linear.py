@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.arrays import Floats, Ints
-from estimator.methods.base import Memory, Predictor, Pseudo, Reactive, Training
+from estimator.methods.base import Memory, Predictor, Pseudo, Training
 from estimator.methods.inputs import Inputs
 from estimator.preprocessing import MinMax, group_means
+from estimator.reactive import Reactive
 from estimator.readings import Readings
 from estimator.site import Site
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from estimator.arrays import Floats, Ints
 from estimator.calendar import Calendar
-from estimator.methods.base import Memory, Predictor, Pseudo, Reactive, Training
+from estimator.methods.base import Memory, Predictor, Pseudo, Training
 from estimator.preprocessing import group_means
+from estimator.reactive import Reactive
 from estimator.readings import Readings
 from estimator.site import Site
 

@@ -9,11 +9,12 @@ from estimator import game
 from estimator.arrays import Bools, Floats, Ints
 from estimator.calendar import SEASONS
 from estimator.errors import InputError
-from estimator.methods.base import Memory, Predictor, Pseudo, Reactive, Training
+from estimator.methods.base import Memory, Predictor, Pseudo, Training
 from estimator.methods.cleaning import clean_history
 from estimator.methods.experts import MIN_ROWS, Experts, train_experts
 from estimator.methods.inputs import Inputs, correlation
 from estimator.preprocessing import MinMax, remove_outliers
+from estimator.reactive import Reactive
 from estimator.readings import Readings
 from estimator.rvm import RVM
 from estimator.site import FOLDS, Site

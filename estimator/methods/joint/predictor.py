@@ -8,7 +8,7 @@ import numpy as np
 from estimator.arrays import Floats
 from estimator.bcse import Loads
 from estimator.calendar import Calendar, instants
-from estimator.methods.base import Memory, Predictor, Pseudo, Reactive
+from estimator.methods.base import Memory, Predictor, Pseudo
 from estimator.methods.joint.carry import Carry
 from estimator.methods.joint.features import Features
 from estimator.methods.joint.regression import Regression
@@ -16,6 +16,7 @@ from estimator.methods.joint.surprise import Surprise
 from estimator.methods.joint.trees import Trees
 from estimator.preprocessing import MinMax
 from estimator.profile import Profile
+from estimator.reactive import Reactive
 from estimator.readings import Readings
 from estimator.site import Site
 
