@@ -55,7 +55,7 @@ def critical_table(tables: Tables) -> Table | None:
         "Critical readings",
         "A power is critical if an error as large as the reading itself could pass unseen by the other "
         f"sensors; a voltage, if one of {CRITICAL_PU:g} pu could. The detectable error is the least that "
-        "would show, for the median meter. meters.parquet lists every meter.",
+        "would show, for the median meter. meters.csv lists every meter.",
         pd.DataFrame(rows, columns=["Reading", "Meters", "Detectable error", "Which"]),
     )
 
