@@ -28,8 +28,8 @@ class Reactive:
     scatter: Floats  # kvar, at the typical kW
 
     @classmethod
-    def of(cls, site: Site, history: Readings, kw: Floats) -> "Reactive":
-        """``kw`` is the history's, less its outliers."""
+    def of(cls, site: Site, history: Readings, kw: Floats, made_up: Bools) -> "Reactive":
+        """``kw`` is the history's, less its outliers. Some customers' history is ``made_up``."""
         kvar, unread = remove_outliers(history.power[..., 1]), lacks_kvar(history)
         if unread.any():
             kvar = np.where(unread, kw * _kvar_per_kw(site, history, kw, unread), kvar)
@@ -40,7 +40,7 @@ class Reactive:
         offset = mean_of(kvar) - slope * mean_of(kw)
         typical = np.sqrt(mean_of(kw**2)) + 1e-9
         scatter = np.sqrt(mean_of((kvar - offset - slope * kw) ** 2))
-        return cls(slope, offset, typical, np.where(unread, UNREAD_SCATTER * typical, scatter))
+        return cls(slope, offset, typical, np.where(unread | made_up, UNREAD_SCATTER * typical, scatter))
 
     def own_std(self, kw: Floats, variance: Floats) -> Floats:
         """The error in kvar that would remain if kW were known."""

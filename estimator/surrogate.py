@@ -13,7 +13,7 @@ from estimator.bcse import Loads
 from estimator.bills import billed_kw
 from estimator.calendar import months
 from estimator.habits import learn_habits
-from estimator.preprocessing import group_means, mean_of, quantile_of
+from estimator.preprocessing import group_means, mean_of
 from estimator.readings import Readings
 from estimator.site import Site
 
@@ -98,8 +98,16 @@ def _shapes(
 
     bandwidth = min(BANDWIDTHS, key=lambda choice: np.abs(errors(choice)).sum())
     shape = np.where(np.isin(kind, kind[peers]), own @ weights(bandwidth), 1.0)
-    scatter = (errors(bandwidth) ** 2).mean(axis=0) / size[peers] ** 2
-    return shape, np.sqrt(np.minimum(scatter, quantile_of(scatter[:, None], 0.9)) @ weights(2 * bandwidth))
+    return shape, _scatter(size, size[peers], (errors(bandwidth) ** 2).mean(axis=0))
+
+
+def _scatter(size: Floats, peer_size: Floats, peer_variance: Floats) -> Floats:
+    """A large load is a sum of many, so it scatters less for its size: a power law, fitted to the peers."""
+    x, y = np.log(peer_size) - np.log(peer_size).mean(), np.log(peer_variance + 1e-4 * peer_size**2)
+    power = np.clip((x @ y + 1.5) / (x @ x + 1), 1, 2)  # 1.5 where the peers are all of one size
+    relative = peer_variance / peer_size**power
+    typical = np.minimum(relative, np.quantile(relative, 0.9)).mean()
+    return np.asarray(np.sqrt(typical * np.maximum(size, peer_size.min()) ** (power - 2)))
 
 
 def _fit_flows(site: Site, history: Readings, known: Bools, made: Floats, std: Floats) -> Floats:

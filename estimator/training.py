@@ -55,7 +55,7 @@ class Trainee:
         kw = remove_outliers(history.kw)
         if site.metering.others == "late":
             history = replace(history, earlier_kw=earlier(history, kw, late_lag_ns(site.metering)))
-        reactive = Reactive.of(site, history, kw)
+        reactive = Reactive.of(site, history, kw, guessed > 0)
         self.training = Training(site, history, kw, reactive, guessed, seed, Work(), Shared())
         self.guard = train_guard(self.training)
 

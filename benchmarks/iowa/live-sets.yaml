@@ -1,7 +1,9 @@
-# joint against rvm-closed on five other random sets of live meters.
+# joint against its rivals on five other random sets of live meters.
 version: 1
 scenario: ../../../shared/scenarios/iowa240.yaml
 set:
   meters.penetration: 0.35
-  methods: [rvm-closed, joint]
+  methods: [allocation, rvm-closed, joint]
+vary:
+  meters.others: [history, bills]
 seeds: [1, 2, 3, 4, 5]
