@@ -6,7 +6,7 @@ set:
     - rvm-open
     - rvm-closed
     - rvm-leak
-    - {name: rvm-closed, label: as-printed, game: regret, weights: uniform, variance: independent}
+    - {name: rvm-closed, label: paper-rules, game: regret, weights: uniform, variance: independent}
     - {name: rvm-closed, label: winter, experts: winter}
     - {name: rvm-closed, label: spring, experts: spring}
     - {name: rvm-closed, label: summer, experts: summer}
