@@ -167,7 +167,8 @@ def test_a_folder_of_other_files_is_refused(write, tmp_path):
 @pytest.mark.parametrize("name", BUNDLED["study"])
 def test_each_bundled_study_resolves(name):
     grid = read_grid(name)
-    assert len({case.key for case in grid.cases}) == len(grid.cases) > 2
+    assert len({case.key for case in grid.cases}) == len(grid.cases)
+    assert sum(len(case.experiment.scenario.methods) for case in grid.cases) > 2
 
 
 def test_the_schema_is_printed():
