@@ -17,6 +17,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from estimator.arrays import Floats, Ints
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
+inlined = njit(inline="always")
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -72,6 +73,17 @@ def _store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 
 @intrinsic
+def _stream(_: Any, array: Any, row: Any, value: Any) -> Any:
+    """Store past the cache, without first reading the row. The array must come from a ``Workspace``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = builder.store(args[2], _address(context, builder, signature, args), align=64)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+
+    return types.void(array, row, value), emit
+
+
+@intrinsic
 def _splat(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), args[0], ir.IntType(32)(0))
@@ -98,6 +110,7 @@ def _prefetch(_: Any, array: Any, row: Any) -> Any:
 # The decorator removes each function's first parameter, which a type checker cannot know.
 load: Any = _load
 store: Any = _store
+stream: Any = _stream
 splat: Any = _splat
 prefetch: Any = _prefetch
 

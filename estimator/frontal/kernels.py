@@ -4,12 +4,17 @@ For each pivot the factor holds the three entries of its inverse, then a pair of
 later row of the front, the right side last.
 """
 
+from typing import Any
+
 from estimator.arrays import Floats
 from estimator.frontal.plan import Plan
-from estimator.lanes import compiled, load, prefetch, splat, store
+from estimator.lanes import compiled, inlined, load, prefetch, splat, store, stream
 
-AHEAD = 200
+AHEAD = 48
 """The factor of a large feeder outgrows the cache, so its rows are fetched this far ahead."""
+
+CACHED_ROWS = 2**18
+"""A factor of more rows than this (16 MiB) would only push all else out of the cache, so it goes past it."""
 
 
 @compiled
@@ -18,6 +23,14 @@ def _clear(work: Floats, base: int, size: int) -> None:
         at = base + column * (size + 1)
         for row in range(column, size + 1):
             store(work, at + row, splat(0.0))
+
+
+@inlined
+def _keep(factor: Floats, row: int, value: Any) -> None:
+    if len(factor) > CACHED_ROWS:
+        stream(factor, row, value)
+    else:
+        store(factor, row, value)
 
 
 @compiled
@@ -29,25 +42,24 @@ def _eliminate(work: Floats, base: int, size: int, pivots: int, factor: Floats, 
         a, b, c = load(work, one + pivot), load(work, one + pivot + 1), load(work, two + pivot + 1)
         scale = splat(1.0) / (a * c - b * b)
         a, b, c = c * scale, (splat(0.0) - b) * scale, a * scale
-        store(factor, at, a)
-        store(factor, at + 1, b)
-        store(factor, at + 2, c)
         pairs = at + 3 - 2 * (pivot + 2)
+        _keep(factor, at, a)
+        _keep(factor, at + 1, b)
+        _keep(factor, at + 2, c)
         for row in range(pivot + 2, size + 1):
             x, y = load(work, one + row), load(work, two + row)
-            prefetch(factor, pairs + 2 * row + AHEAD)
-            prefetch(factor, pairs + 2 * row + AHEAD + 1)
-            store(factor, pairs + 2 * row, a * x + b * y)
-            store(factor, pairs + 2 * row + 1, b * x + c * y)
+            _keep(factor, pairs + 2 * row, a * x + b * y)
+            _keep(factor, pairs + 2 * row + 1, b * x + c * y)
         for column in range(pivot + 2, size, 2):  # two columns at once; fronts are of even size
             left = base + column * (size + 1)
             right = left + size + 1
-            x0, y0 = load(work, one + column), load(work, two + column)
-            x1, y1 = load(work, one + column + 1), load(work, two + column + 1)
-            x, y = load(factor, pairs + 2 * column), load(factor, pairs + 2 * column + 1)
+            x, y = load(work, one + column + 1), load(work, two + column + 1)
+            x1, y1 = a * x + b * y, b * x + c * y
+            x, y = load(work, one + column), load(work, two + column)
+            x0, y0 = a * x + b * y, b * x + c * y
             store(work, left + column, load(work, left + column) - x * x0 - y * y0)
             for row in range(column + 1, size + 1):
-                x, y = load(factor, pairs + 2 * row), load(factor, pairs + 2 * row + 1)
+                x, y = load(work, one + row), load(work, two + row)
                 store(work, left + row, load(work, left + row) - x * x0 - y * y0)
                 store(work, right + row, load(work, right + row) - x * x1 - y * y1)
         at = pairs + 2 * (size + 1)
