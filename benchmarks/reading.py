@@ -68,8 +68,13 @@ def read(path: Path) -> tuple[int, float, float, float]:
     start = process_time()
     values = read_readings(path, CASES[path.name]).frame["value"]
     seconds = process_time() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return len(values), values.sum(), seconds, peak / 2**30
+    return len(values), values.sum(), seconds, peak_bytes() / 2**30
+
+
+def peak_bytes() -> int:
+    if sys.platform == "linux":  # where getrusage also counts the parent's peak
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def in_fresh_process(function: Any, *arguments: Any) -> Any:
@@ -78,12 +83,13 @@ def in_fresh_process(function: Any, *arguments: Any) -> Any:
 
 
 def measure(name: str, readings: int) -> tuple[float, float]:
+    """The least time and the most memory of three runs."""
     with TemporaryDirectory() as folder:
         path = Path(folder) / name
         expected = in_fresh_process(write, path, readings)
-        *found, seconds, peak_gib = in_fresh_process(read, path)
-    np.testing.assert_allclose(found, expected, rtol=1e-9)
-    return seconds, peak_gib
+        runs = np.array([in_fresh_process(read, path) for _ in range(3)])
+    np.testing.assert_allclose(runs[0, :2], expected, rtol=1e-9)
+    return runs[:, 2].min(), runs[:, 3].max()
 
 
 def main() -> None:
