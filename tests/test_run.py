@@ -207,6 +207,21 @@ def test_every_kind_of_knowledge_of_the_others_is_used():
     assert (late != history).all() and (late < 1.05 * history).all()
 
 
+def test_joint_follows_the_bills_that_arrive(tmp_path):
+    scenario = village(["joint"], meters={"others": "bills"}, test=[["2017-07-01", "2017-08-03"]])
+    experiment = resolve(read_scenario(scenario))
+    kw = pd.DataFrame(make_demand(experiment).kw, experiment.time, experiment.feeder.network.customer_names)
+    kw.loc[:"2017-06-30", "home2"] = 0.0  # someone moves in
+    kw.loc["2017-07-01":, "home3"] = 0.0  # and someone out
+    kw.rename_axis("time").to_parquet(tmp_path / "kw.parquet")
+    results = testbed.run(scenario | {"loads": {"kw": tmp_path / "kw.parquet"}}, workers=1)
+    pseudo = results.methods["joint"]["pseudo_kw"]
+    july, august = pseudo.loc["2017-07-29":"2017-07-31"].mean(), pseudo.loc["2017-08-01":].mean()
+    billed = kw.loc["2017-07", "home2"].mean()
+    assert july["home2"] < 0.1 * billed and 0.3 * billed < august["home2"] < 0.8 * billed
+    assert 0.3 * july["home3"] < august["home3"] < 0.75 * july["home3"]
+
+
 def test_vacant_constant_twin_and_gappy_customers_in_local_quarter_hours(tmp_path):
     experiment = resolve(read_scenario(village()))
     kw = pd.DataFrame(make_demand(experiment).kw, experiment.time, experiment.feeder.network.customer_names)

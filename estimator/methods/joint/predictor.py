@@ -9,6 +9,7 @@ from estimator.arrays import Floats
 from estimator.bcse import Loads
 from estimator.calendar import Calendar, instants
 from estimator.methods.base import Memory, Predictor, Pseudo
+from estimator.methods.joint import billing
 from estimator.methods.joint.carry import Carry
 from estimator.methods.joint.features import Features
 from estimator.methods.joint.regression import Regression
@@ -47,6 +48,7 @@ class Joint(Predictor):
 
     def receive(self, readings: Readings, memory: Memory) -> None:
         self.carry.receive(readings, memory)
+        billing.receive(readings.bills, memory)
 
     def predict(self, site: Site, readings: Readings, memory: Memory) -> Pseudo:
         calendar, live = readings.calendar, site.metering.live
@@ -59,6 +61,7 @@ class Joint(Predictor):
         now_ns = int(instants(readings.time)[0])
         error, left = self.carry.expect(now_ns, memory)
         kw[0], variance[0] = self.span.clip(kw[0] + error * base[0, :, 1]), variance[0] * left
+        kw[0] += billing.correction_kw(memory, *base[0].T)
         silent = np.isnan(read[:, live]).mean(axis=1, keepdims=True) if live.any() else 0.0
         unaided = self.profile.std[calendar.month, calendar.slot] ** 2  # with no smart meter at all
         variance += silent**2 * np.maximum(unaided - base[..., 1] ** 2, 0)
@@ -75,6 +78,8 @@ class Joint(Predictor):
                 inferred = np.stack([state.power[0, :, 0], state.spread.power_std[0, :, 0]])
         now_ns = int(instants(readings.time)[0])
         base = own.trace["base"][0].T
+        if site.metering.others == "bills":
+            billing.record(now_ns, memory, *base)
         self.carry.remember(now_ns, memory, base, readings.kw[0], inferred)
         self.surprise.remember(now_ns, memory, ((readings.kw[0] - base[0]) / base[1])[site.metering.live])
 
