@@ -1,6 +1,6 @@
 # The paper's noise in the training readings.
 version: 1
-scenario: ../../../shared/scenarios/iowa240.yaml
+scenario: scenario.yaml
 set:
   methods: [mle, linear, ann, rvm-closed]
   faults: [{kind: noise, period: train, share: 0, size: 0.5}]

@@ -1,6 +1,6 @@
 # The paper's claims. rvm-leak is a leak, not a method: it is fed each customer's own reading.
 version: 1
-scenario: ../../../shared/scenarios/iowa240.yaml
+scenario: scenario.yaml
 set:
   methods:
     - rvm-open

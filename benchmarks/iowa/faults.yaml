@@ -1,6 +1,6 @@
 # One fault at a time.
 version: 1
-scenario: ../../../shared/scenarios/iowa240.yaml
+scenario: scenario.yaml
 set:
   methods:
     - rvm-closed

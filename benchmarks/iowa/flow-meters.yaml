@@ -1,6 +1,6 @@
 # The closed loop against the open one, by the number of flow meters.
 version: 1
-scenario: ../../../shared/scenarios/iowa240.yaml
+scenario: scenario.yaml
 set:
   methods: [rvm-open, rvm-closed]
 vary:

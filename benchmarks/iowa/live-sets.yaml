@@ -1,6 +1,6 @@
 # joint against its rivals on five other random sets of live meters.
 version: 1
-scenario: ../../../shared/scenarios/iowa240.yaml
+scenario: scenario.yaml
 set:
   meters.penetration: 0.35
   methods: [allocation, rvm-closed, joint]

@@ -1,6 +1,6 @@
 # Every method, under each kind of knowledge of the customers that are not live.
 version: 1
-scenario: ../../../shared/scenarios/iowa240.yaml
+scenario: scenario.yaml
 set:
   methods: [allocation, mle, linear, ann, rvm-open, rvm-closed, joint]
 vary:
