@@ -168,7 +168,10 @@ def test_a_folder_of_other_files_is_refused(write, tmp_path):
 def test_each_bundled_study_resolves(name):
     grid = read_grid(name)
     assert len({case.key for case in grid.cases}) == len(grid.cases)
-    assert sum(len(case.experiment.scenario.methods) for case in grid.cases) > 2
+    if name == "claims":  # it compares methods on the paper's one setting
+        assert len(grid.cases[0].experiment.scenario.methods) > 2
+    else:
+        assert len(grid.cases) > 2
 
 
 def test_the_schema_is_printed():
