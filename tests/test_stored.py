@@ -3,25 +3,73 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import testbed
 
-VERSIONS = sorted((Path(__file__).parent / "data" / "stored").iterdir())
-every_version = pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+STORED = Path(__file__).parent / "data" / "stored"
+METHODS = ["allocation", "mle", "linear", "ann", "rvm-open", "rvm-closed", "joint"]
+MODELS = [(others, method) for others in ("history", "late", "voltage", "bills") for method in METHODS]
+STEPS_IN_THE_STATES = 60
 
 
-@every_version
-def test_models_go_on_from_their_states(folder, tmp_path):
-    shutil.unpack_archive(folder / "trained.zip", tmp_path)
-    readings = pd.read_parquet(folder / "next_step.parquet")
-    for method, expected in pd.read_csv(folder / "next_pseudo_kw.csv", index_col=0).items():
+@pytest.fixture(scope="module")
+def version_1(tmp_path_factory):
+    """Every method's model and state, with their estimates; a results folder; and a half-done study."""
+    folder = tmp_path_factory.mktemp("stored")
+    shutil.copytree(STORED / "1-every-method", folder, dirs_exist_ok=True)
+    shutil.unpack_archive(folder / "stored.tar.xz", folder, filter="data")
+    return folder
+
+
+def assert_same(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize(("others", "method"), [*MODELS, ("primary", "joint")])
+def test_a_model_gives_the_estimates_of_its_release(version_1, others, method):
+    folder = version_1 / others
+    model, live = testbed.Model.load(folder / f"{method}.model"), pd.read_parquet(folder / "live.parquet")
+    expected = pd.read_parquet(folder / f"{method}.expected.parquet")
+    tables = model.estimate(live).tables
+    for name in expected.columns.unique(0):
+        assert_same(tables[name], expected[name])
+
+    known_at = live.get("until", live.get("arrival", live["time"])).fillna(live["time"])
+    stepper = model.stepper(folder / f"{method}.state")
+    for time in expected.index[STEPS_IN_THE_STATES : STEPS_IN_THE_STATES + 5]:
+        state = stepper.step(live[known_at == time], time)
+        for name in expected.columns.unique(0):
+            assert_same(state[name], expected[name].loc[time])
+
+
+def test_a_results_folder_is_still_ours_and_its_scenario_gives_its_metrics(version_1):
+    before = pd.read_csv(version_1 / "results" / "metrics.csv", index_col="method")
+    testbed.run(version_1 / "scenario.yaml", version_1 / "results", workers=1)
+    after = pd.read_csv(version_1 / "results" / "metrics.csv", index_col="method")
+    scores = ["pseudo_wape_pct", "current_error_pct", "voltage_error_pct"]
+    np.testing.assert_allclose(
+        after.loc["mle", scores].astype(float), before.loc["mle", scores].astype(float), 0.02
+    )
+    assert set(before.columns) <= set(after.columns) and list(before.index) == list(after.index)
+
+
+def test_a_half_done_study_is_finished(version_1):
+    found = testbed.study(version_1 / "study.yaml", version_1 / "half-done-study", workers=1).results
+    expected = pd.read_csv(version_1 / "study-results.csv")
+    np.testing.assert_allclose(found["current_error_pct"], expected["current_error_pct"], rtol=0.02)
+
+
+def test_models_go_on_from_their_states(tmp_path):
+    shutil.unpack_archive(STORED / "1" / "trained.zip", tmp_path)
+    readings = pd.read_parquet(STORED / "1" / "next_step.parquet")
+    for method, expected in pd.read_csv(STORED / "1" / "next_pseudo_kw.csv", index_col=0).items():
         stepper = testbed.Model.load(tmp_path / f"{method}.model").stepper(tmp_path / f"{method}.state")
         assert stepper.step(readings)["pseudo_kw"].to_dict() == pytest.approx(expected.to_dict(), rel=1e-3)
 
 
-@every_version
-def test_studies_and_their_scenarios_run(folder):
-    errors = testbed.study(folder / "study.yaml", workers=1).results["current_error_pct"]
+def test_studies_and_their_scenarios_run():
+    errors = testbed.study(STORED / "1" / "study.yaml", workers=1).results["current_error_pct"]
     assert len(errors) == 4 and errors[2:].max() < errors[:2].min()
