@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from estimator.arrays import Complexes, Floats, Ints
 from estimator.bcse import BCSE, Loads, Sensors, Telemetry
 from estimator.network import GROUND, Customer, Element, Network
-from estimator.topology import Topology
+from estimator.network.topology import Topology
 
 BASE_V = 12470 / np.sqrt(3)
 SOURCE_OHM = 0.1 + 1j

@@ -5,7 +5,7 @@ import time
 import opendssdirect
 
 from benchmarks.command import cold_run
-from testbed.scenario import read_scenario, resolve
+from testbed.scenario.resolve import read_scenario, resolve
 from testbed.world.loads import make_demand
 
 

@@ -13,11 +13,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from estimator.arrays import Complexes, Floats, Ints
+from estimator.bad_data.thresholds import Guard
 from estimator.bcse import Loads
-from estimator.calendar import Calendar
-from estimator.defence.guard import Guard
+from estimator.bcse.metered_network import EXACT, Site
+from estimator.measurements.calendar import Calendar
 from estimator.network import GROUND
-from estimator.site import EXACT, Site
 
 SOURCE_STD = 0.01
 """Of the source's voltage before the PMU is read, as a share of it."""

@@ -9,29 +9,19 @@ from typing import TYPE_CHECKING, Any
 from estimator.errors import DsseError, InputError
 
 if TYPE_CHECKING:
-    from testbed.checking import check
-    from testbed.export import simulate
-    from testbed.fitting import fit
-    from testbed.model import Model
-    from testbed.placing import place
-    from testbed.running import run
-    from testbed.studies.sweep import study
+    from testbed.commands.check import check
+    from testbed.commands.estimate import Model
+    from testbed.commands.fit import fit
+    from testbed.commands.place import place
+    from testbed.commands.run import run
+    from testbed.commands.simulate import simulate
+    from testbed.commands.study import study
 
 __all__ = ["DsseError", "InputError", "Model", "check", "fit", "place", "run", "simulate", "study"]
-
-_HOMES = {
-    "check": "checking",
-    "simulate": "export",
-    "fit": "fitting",
-    "Model": "model",
-    "place": "placing",
-    "run": "running",
-    "study": "studies.sweep",
-}
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts at once."""
-    if name in _HOMES:
-        return getattr(import_module(f"testbed.{_HOMES[name]}"), name)
+    if name in __all__:
+        return getattr(import_module(f"testbed.commands.{'estimate' if name == 'Model' else name}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -218,7 +218,7 @@ def fit(
     """Train a method on a history of readings."""
     import testbed
     from testbed import terminal
-    from testbed.model import check_target
+    from testbed.commands.estimate import check_target
 
     check_target(out, "model")
     try:
@@ -272,7 +272,7 @@ def schema(kind: Annotated[str, typer.Argument(help="scenario, study or format."
     from pydantic import BaseModel
 
     from testbed.files import FileFormat
-    from testbed.schema import Scenario
+    from testbed.scenario.schema import Scenario
     from testbed.studies.schema import Study
 
     models: dict[str, type[BaseModel]] = {"scenario": Scenario, "study": Study, "format": FileFormat}

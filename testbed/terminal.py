@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from estimator import work
+from estimator import parallel
 
 QUIET_S = 20
 """Where there is no terminal, a long stage prints a line this often."""
@@ -47,7 +47,7 @@ def _cell(value: object) -> str:
 
 
 @contextmanager
-def progress_bars() -> Iterator[work.Progress]:
+def progress_bars() -> Iterator[parallel.Progress]:
     """A bar for the present stage on a terminal; elsewhere, plain lines."""
     errors = console(stderr=True)
     columns = (

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import testbed
-from tests.random_feeders import write_random_feeder
+from tests.support.random_feeders import write_random_feeder
 
 DATA = Path(__file__).parent / "data"
 CASES = list(csv.DictReader((DATA / "exact_cases.csv").read_text().splitlines()))

@@ -5,7 +5,7 @@ import runpy
 from pathlib import Path
 
 import testbed
-from tests.village import village
+from tests.support.village import village
 
 ROOT = Path(__file__).parents[1]
 

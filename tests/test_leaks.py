@@ -8,14 +8,14 @@ import pandas as pd
 import pytest
 
 import testbed
-from estimator.methods import seasonal
-from estimator.site import Site
-from estimator.training import Trainee
-from estimator.work import silent
-from testbed.scenario import read_scenario, resolve
+from estimator.bcse.metered_network import Site
+from estimator.methods.seasonal_rvm import online
+from estimator.parallel import silent
+from estimator.pipeline.train import Trainee
+from testbed.scenario.resolve import read_scenario, resolve
 from testbed.world.loads import make_demand
 from testbed.world.simulation import simulate
-from tests.village import FEEDER, LIVE, METHODS, village
+from tests.support.village import FEEDER, LIVE, METHODS, village
 
 ROOT = Path(__file__).parents[1]
 TABLES = ("pseudo_kw", "pseudo_kw_std", "load_kw", "load_kw_std", "voltage_pu", "current_a")
@@ -62,9 +62,9 @@ def test_the_offline_feedback_leaves_out_the_customers_own_meter(monkeypatch):
     simulation = simulate(resolve(read_scenario(village())), silent)
     site = Site(simulation.network, simulation.metering)
     training, calls = Trainee(site, simulation.history, 0).training, []
-    original = seasonal._offline_feedback
-    monkeypatch.setattr(seasonal, "_offline_feedback", lambda *given: calls.append(given) or original(*given))
-    seasonal.train(training, seasonal.Options(), closed=True)
+    original = online._offline_feedback
+    monkeypatch.setattr(online, "_offline_feedback", lambda *given: calls.append(given) or original(*given))
+    online.train(training, online.Options(), closed=True)
     before = original(*calls[0])
     customers = [site.network.customer_names.index(name) for name in ("home4", "home2")]  # live, and not
     training.history.power[:, customers] *= 1.5

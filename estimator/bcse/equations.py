@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimator.arrays import Complexes, Floats, Ints
-from estimator.bcse.inputs import Sensors
-from estimator.frontal.plan import RIGHT_SIDE, Queries, Terms
+from estimator.bcse.measurements import Sensors
+from estimator.linalg.multifrontal_plan import RIGHT_SIDE, Queries, Terms
 from estimator.network import GROUND, Network
-from estimator.topology import Topology
+from estimator.network.topology import Topology
 
 ROTATION = np.exp(0.25j * np.pi)
 """Kirchhoff's law is turned by this, so that every pivot is safe in resistive and in reactive networks."""

@@ -6,14 +6,14 @@ import numpy as np
 
 from estimator.arrays import Bools, Complexes, Floats, Ints
 from estimator.bcse.equations import PROBE_VARIANCE_A2, Equations
-from estimator.bcse.inputs import Loads, Sensors, Telemetry
-from estimator.bcse.newton import Scratch, Wiring, gauss_newton
+from estimator.bcse.gauss_newton import Scratch, Wiring, gauss_newton
+from estimator.bcse.measurements import Loads, Sensors, Telemetry
 from estimator.bcse.sweep_kernels import multiply_rows
 from estimator.bcse.sweeps import Sweeps, pays
 from estimator.errors import InputError
-from estimator.frontal.plan import make_plan
-from estimator.lanes import LANES, Workspace
-from estimator.topology import Topology
+from estimator.linalg.multifrontal_plan import make_plan
+from estimator.linalg.simd import LANES, Workspace
+from estimator.network.topology import Topology
 
 MAX_FRONT = 800
 """The most unknowns that loops may tie together; past it a step would take seconds."""

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimator.arrays import Complexes, Floats, Ints
-from estimator.bcse.newton import Wiring
-from estimator.frontal.plan import Index
-from estimator.lanes import LANES, compiled, gather, load, splat, step_length, store
+from estimator.bcse.gauss_newton import Wiring
+from estimator.linalg.multifrontal_plan import Index
+from estimator.linalg.simd import LANES, compiled, gather, load, splat, step_length, store
 
 MAX_SWEEPS = 20
 

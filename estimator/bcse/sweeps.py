@@ -15,11 +15,11 @@ from scipy.sparse.linalg import splu
 
 from estimator.arrays import Complexes, Floats, Ints
 from estimator.bcse.equations import Equations, source_modes
-from estimator.bcse.inputs import Loads, Telemetry
-from estimator.bcse.newton import Wiring
+from estimator.bcse.gauss_newton import Wiring
+from estimator.bcse.measurements import Loads, Telemetry
 from estimator.bcse.sweep_kernels import Linear, Rows, Triangles, iterate, scratch_sizes
-from estimator.frontal.plan import Plan, turn_of
-from estimator.lanes import Workspace
+from estimator.linalg.multifrontal_plan import Plan, turn_of
+from estimator.linalg.simd import Workspace
 
 
 def pays(equations: Equations, plan: Plan) -> bool:

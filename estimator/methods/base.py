@@ -9,10 +9,10 @@ import numpy as np
 
 from estimator.arrays import Floats
 from estimator.bcse import Loads
-from estimator.reactive import Reactive
-from estimator.readings import Readings
-from estimator.site import Site
-from estimator.work import Work
+from estimator.bcse.metered_network import Site
+from estimator.loads.reactive_power import Reactive
+from estimator.measurements.readings import Readings
+from estimator.parallel import Work
 
 Memory = dict[str, np.ndarray]
 """What a running estimator carries from one step to the next."""

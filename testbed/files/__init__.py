@@ -3,11 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from testbed.files.documents import Document, load_yaml, read_names
 from testbed.files.format import FileFormat
+from testbed.files.yaml_files import Document, load_yaml, read_names
 
 if TYPE_CHECKING:
-    from testbed.files.tables import Table, read_profiles, read_readings
+    from testbed.files.read import Table, read_profiles, read_readings
 
 __all__ = ["Document", "FileFormat", "Table", "load_yaml", "read_names", "read_profiles", "read_readings"]
 
@@ -15,5 +15,5 @@ __all__ = ["Document", "FileFormat", "Table", "load_yaml", "read_names", "read_p
 def __getattr__(name: str) -> Any:
     """Import the table readers on first use, so that checking a scenario does not wait for pandas."""
     if name in __all__:
-        return getattr(import_module("testbed.files.tables"), name)
+        return getattr(import_module("testbed.files.read"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

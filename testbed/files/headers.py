@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from statistics import median_low
 
 from testbed.files.format import Columns
-from testbed.files.stamps import looks_like_stamp
 from testbed.files.text import as_name
+from testbed.files.timestamps import looks_like_stamp
 from testbed.files.units import parse_measure
 
 _TIME = "(date)?time(stamp)?|ts|tstp|stamp|zeit(stempel|punkt)?|uhrzeit|heure|hora|horodat(e|age)"

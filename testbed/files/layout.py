@@ -8,8 +8,8 @@ from testbed.files.format import FileFormat
 from testbed.files.headers import ROLES, role_rank
 from testbed.files.numbers import NO_VALUE
 from testbed.files.sheets import Sheet
-from testbed.files.stamps import looks_like_stamp
 from testbed.files.text import as_name, listed, quoted
+from testbed.files.timestamps import looks_like_stamp
 from testbed.files.units import UNITS, Measure, parse_measure, split_header
 
 TOTALS = re.compile(r"(grand |sub)?totals?|sum(me)?|gesamt|average|mean|max(imum)?|min(imum)?|count")

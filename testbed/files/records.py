@@ -13,14 +13,23 @@ from numpy.typing import NDArray
 from estimator.arrays import Floats
 from estimator.errors import InputError
 from testbed.files.cells import Cells, blank_if_missing, read_cells
-from testbed.files.channels import Source, find_sources
 from testbed.files.format import FileFormat
 from testbed.files.layout import find_layout
+from testbed.files.meter_names import Source, find_sources
 from testbed.files.sheets import SUFFIXES, NoTableError, open_sheets
-from testbed.files.stamps import LOCAL, MINUTE, NO_TIME, StampError, Stamps, Times, date_orders, parse_stamps
 from testbed.files.text import counted, listed, quoted, reading
+from testbed.files.time_zones import Zone, instants, localize, spelled
+from testbed.files.timestamps import (
+    LOCAL,
+    MINUTE,
+    NO_TIME,
+    StampError,
+    Stamps,
+    Times,
+    date_orders,
+    parse_stamps,
+)
 from testbed.files.units import UNITS
-from testbed.files.zones import Zone, instants, localize, spelled
 
 MAX_FILES = 100_000
 _ZONE_IN_HEADER = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?([-+])([01]?\d)(?::?([0-5]\d))?)?")

@@ -5,12 +5,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from estimator.arrays import Floats
-from testbed.metrics import NO_CURRENT_A, SMALL
+from testbed.evaluation.metrics import NO_CURRENT_A, SMALL
+from testbed.evaluation.runner import Outcome
 from testbed.report.comparison import Comparison, name, shares_pct
 from testbed.report.feeder_map import colour_buses, draw_feeder, map_note
 from testbed.report.page import Figure, canvas, figure, legend, text
 from testbed.report.timeline import Timeline
-from testbed.runner import Outcome
 
 WEEK_H = 168
 MOST_DOTS = 700

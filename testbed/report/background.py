@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from testbed.bundled import BUNDLED
 from testbed.report.comparison import Comparison
 from testbed.report.page import Table, count
 from testbed.report.timeline import span
+from testbed.scenario.bundled import BUNDLED
 
 DEFINITIONS = {
     "Pseudo-measurement": "A method's prediction of a load, which stands in for a missing reading.",

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from testbed.detections import CRITICAL_PU
 from testbed.report.page import Table, count, text
-from testbed.tables import Tables
+from testbed.results.bad_data_tables import CRITICAL_PU
+from testbed.results.state_tables import Tables
 
 
 def rejection_words(tables: Tables) -> str:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from estimator.arrays import Ints
-from estimator.tracking import Estimates
-from testbed.metrics import Reference
+from estimator.pipeline.estimate import Estimates
+from testbed.evaluation.metrics import Reference
+from testbed.evaluation.runner import Outcome, Runner, best_of
 from testbed.report.page import METHOD_COLOURS, colours
 from testbed.report.timeline import Timeline
-from testbed.runner import Outcome, Runner, best_of
-from testbed.tables import Tables
+from testbed.results.state_tables import Tables
 
 MOST_CELLS = 1_000_000
 """The figures of distributions use so many node-steps at most."""

@@ -9,13 +9,13 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
-from estimator.readings import Readings
-from estimator.site import Site
+from estimator.bcse.metered_network import Site
+from estimator.measurements.readings import Readings
 from testbed.report import checks
 from testbed.report.feeder_map import colour_buses, draw_feeder, map_note, points
 from testbed.report.page import Figure, Part, Table, canvas, count, figure, legend, render, section, text
 from testbed.report.timeline import Z_90, Timeline, span
-from testbed.tables import LIKELY, VOLTAGE_LIMITS_PU, Tables, ratings_a
+from testbed.results.state_tables import LIKELY, VOLTAGE_LIMITS_PU, Tables, ratings_a
 
 LIMITS = "{:g} to {:g} pu".format(*VOLTAGE_LIMITS_PU)
 COLOUR, LIMIT_COLOUR = "#0072b2", "#d55e00"

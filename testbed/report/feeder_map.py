@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from estimator.arrays import Bools, Floats
-from estimator.site import Site
-from estimator.topology import PRIMARY_V, Topology
+from estimator.bcse.metered_network import Site
+from estimator.network.topology import PRIMARY_V, Topology
 
 Positions = dict[str, tuple[float, float]]
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from testbed.metrics import coverage_pct
+from testbed.evaluation.metrics import coverage_pct
 from testbed.report.comparison import Comparison, name
 from testbed.report.feeder_map import colour_buses, draw_feeder, map_note
 from testbed.report.page import Figure, Table, canvas, figure, legend
-from testbed.tables import VOLTAGE_LIMITS_PU
+from testbed.results.state_tables import VOLTAGE_LIMITS_PU
 
 LEVELS = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
 LIMITS = "{:g} to {:g} pu".format(*VOLTAGE_LIMITS_PU)

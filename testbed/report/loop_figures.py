@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from estimator.methods.seasonal import Seasonal
-from testbed.metrics import share_pct
+from estimator.methods.seasonal_rvm.online import Seasonal
+from testbed.evaluation.metrics import share_pct
+from testbed.evaluation.runner import Outcome
 from testbed.report.comparison import Comparison, name
 from testbed.report.page import Figure, canvas, figure, legend, text
-from testbed.runner import Outcome
 
 SEASON_COLOURS = {"winter": "#332288", "spring": "#44aa99", "summer": "#ddaa33", "autumn": "#882255"}
 INPUT_COLOURS = ("#44aa99", "#332288", "#882255")

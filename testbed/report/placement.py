@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from estimator.site import Site
+from estimator.bcse.metered_network import Site
 from testbed.report.feeder_map import draw_feeder, points
 from testbed.report.page import Figure, Section, Table, canvas, figure, render, text
 

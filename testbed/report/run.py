@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from testbed.evaluation.runner import Outcome, Runner
 from testbed.report import accuracy_figures, background, checks, faults, intervals, loop_figures
 from testbed.report.comparison import Comparison, name
 from testbed.report.page import Part, Table, count, render, section, text
-from testbed.runner import Outcome, Runner
 
 LEAK = (
     "is a leak, not a method: it feeds each customer its own reading, which no estimator has. It shows "

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from scipy.stats import norm
 
 from estimator.arrays import Floats
-from estimator.calendar import HOUR_NS, instants
+from estimator.measurements.calendar import HOUR_NS, instants
 
 Z_90 = float(norm.ppf(0.95))
 """Half a 90% interval, in standard deviations."""

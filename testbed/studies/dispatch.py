@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Protocol
 
-from estimator.work import Progress
-from testbed.scenario import Experiment
+from estimator.parallel import Progress
+from testbed.scenario.resolve import Experiment
 from testbed.studies.grid import Case
 from testbed.studies.job import Failure, Rows
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from estimator.errors import InputError
-from testbed.bundled import locate
 from testbed.cache import digest
 from testbed.files import Document, load_yaml
-from testbed.problems import Problems
-from testbed.scenario import Experiment, Sources, read_scenario, resolve
+from testbed.files.yaml_problems import Problems
+from testbed.scenario.bundled import locate
+from testbed.scenario.resolve import Experiment, Sources, read_scenario, resolve
 from testbed.studies.job import fingerprint
 from testbed.studies.overrides import Override, apply
 from testbed.studies.schema import Study

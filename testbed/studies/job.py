@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from estimator.errors import DsseError
-from estimator.work import Work
-from testbed import methods
+from estimator.parallel import Work
 from testbed.cache import code_digest, digest, folder
-from testbed.runner import Runner, metrics_table
-from testbed.scenario import Experiment
-from testbed.schema import Method
+from testbed.evaluation.runner import Runner, metrics_table
+from testbed.scenario import method_lookup
+from testbed.scenario.resolve import Experiment
+from testbed.scenario.schema import Method
 
 Rows = list[dict[str, Any]]
 """Those of ``metrics.csv``."""
@@ -74,9 +74,9 @@ def _disk_is_full(error: OSError) -> bool:
 
 def fingerprint(chosen: Iterable[Method]) -> str:
     """Of the code that runs these methods: ours, and each plug-in's version and module."""
-    names = {method.name for method in chosen if not methods.is_ours(method)}
+    names = {method.name for method in chosen if not method_lookup.is_ours(method)}
     plug_ins = []
-    for point in entry_points(group=methods.ENTRY_POINTS) if names else ():
+    for point in entry_points(group=method_lookup.ENTRY_POINTS) if names else ():
         if point.name.lower() in names:
             point.load()
             file = getattr(sys.modules[point.module], "__file__", None)

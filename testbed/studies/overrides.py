@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from estimator.errors import InputError
-from testbed.bundled import locate
 from testbed.files import Document
-from testbed.problems import Problems
-from testbed.schema import DEFAULT_METHODS
+from testbed.files.yaml_problems import Problems
+from testbed.scenario.bundled import locate
+from testbed.scenario.schema import DEFAULT_METHODS
 
 Keys = tuple[str | int, ...]
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from testbed.schema import VERSION, Count, Number, Section, Version
+from testbed.scenario.schema import VERSION, Count, Number, Section, Version
 
 Error = Literal[
     "current_error_pct", "voltage_error_pct", "pseudo_wape_pct", "load_wape_pct", "pseudo_mape_pct",

@@ -8,9 +8,9 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from estimator.errors import DsseError
-from estimator.work import Progress
+from estimator.parallel import Progress
 from testbed.cache import digest
-from testbed.output import claim, mark, write_file
+from testbed.results.folder import claim, mark, write_file
 from testbed.studies.job import Rows
 
 VERSION = 1

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from estimator.arrays import Bools, Floats, Ints
-from estimator.calendar import Calendar
+from estimator.loads.gaussian_profile import by_month_and_slot
+from estimator.measurements.calendar import Calendar
 from estimator.network import Network
-from estimator.preprocessing import mean_of
-from estimator.profile import by_month_and_slot
-from feeders.synthetic import synthetic_kvar, synthetic_kw
-from testbed.scenario import Experiment
-from testbed.world.draws import stream
+from estimator.statistics import mean_of
+from feeders.synthetic.loads import synthetic_kvar, synthetic_kw
+from testbed.scenario.resolve import Experiment
+from testbed.world.random_streams import stream
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from estimator.arrays import Bools, Complexes, Floats
+from estimator.bcse.metered_network import Accuracy, Metering
+from estimator.measurements.readings import Readings
 from estimator.network import Network
-from estimator.readings import Readings
-from estimator.site import Accuracy, Metering
-from estimator.topology import Topology
-from testbed.channels import flow_conductors
-from testbed.scenario import Experiment
-from testbed.world.draws import stream
+from estimator.network.topology import Topology
+from testbed.readings.matrix import flow_conductors
+from testbed.scenario.resolve import Experiment
+from testbed.world.random_streams import stream
 from testbed.world.truth import Truth
 
 DEFAULT_PENETRATION = 0.35

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from estimator.arrays import Bools, Floats, Ints
-from estimator.calendar import HOUR_NS, instants, months
+from estimator.bcse.metered_network import Metering
+from estimator.measurements.calendar import HOUR_NS, instants, months
+from estimator.measurements.readings import Arrivals, Readings
 from estimator.network import Network
-from estimator.readings import Arrivals, Readings
-from estimator.site import Metering
-from estimator.work import Progress
-from testbed.channels import Channels, flow_conductors
-from testbed.scenario import Experiment
-from testbed.world.faults import inject
+from estimator.parallel import Progress
+from testbed.readings.matrix import Channels, flow_conductors
+from testbed.scenario.resolve import Experiment
+from testbed.world.meter_faults import inject
 from testbed.world.meters import make_metering, measure
+from testbed.world.network_faults import known_network
 from testbed.world.truth import Truth, make_truth
-from testbed.world.wrong_model import known_network
 
 FAULT_COLUMNS = ["time", "element", "phase", "quantity", "kind", "clean", "value"]
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from estimator.arrays import Complexes, Floats
-from estimator.calendar import instants
-from estimator.work import Progress
-from feeders.solve import solve_series
+from estimator.measurements.calendar import instants
+from estimator.parallel import Progress
+from feeders.power_flow import solve_series
 from testbed.cache import cached, code_digest, digest
-from testbed.scenario import Experiment
+from testbed.scenario.resolve import Experiment
 from testbed.world.loads import Demand, make_demand
 
 

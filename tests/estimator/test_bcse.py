@@ -8,16 +8,16 @@ import pytest
 
 from estimator.bcse import BCSE, Loads, Sensors, Telemetry, solver
 from estimator.bcse.equations import SOURCE_STD_PU
+from estimator.bcse.metered_network import Metering, Site
 from estimator.errors import InputError
-from estimator.readings import Readings
-from estimator.site import Metering, Site
-from estimator.topology import Topology
-from estimator.tracking import solve
-from feeders.model import load_feeder
-from testbed.channels import flow_conductors
-from testbed.flow_meters import place_flow_meters
-from tests.power_flow import power_flow
-from tests.random_feeders import write_random_feeder
+from estimator.measurements.readings import Readings
+from estimator.network.topology import Topology
+from estimator.pipeline.estimate import solve
+from feeders.feeder import load_feeder
+from testbed.readings.matrix import flow_conductors
+from testbed.scenario.default_flow_meters import place_flow_meters
+from tests.support.power_flow import power_flow
+from tests.support.random_feeders import write_random_feeder
 
 MODELS = Path(__file__).parents[1] / "data" / "feeders"
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from estimator import game
+from estimator.methods.seasonal_rvm import game
 
 
 def play(advice, nature, rule="regret"):

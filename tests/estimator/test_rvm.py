@@ -9,7 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from benchmarks.rvm import load_problem
 from estimator.errors import InputError
-from estimator.rvm import RVM, design_matrix
+from estimator.rvm.regressor import RVM, design_matrix
 
 both_likelihoods = pytest.mark.parametrize("robust", [False, True])
 

@@ -5,9 +5,9 @@ import pytest
 
 from estimator.network import GROUND
 from feeders import feeder220
-from feeders.model import load_feeder
-from feeders.solve import solve_series
-from feeders.synthetic import synthetic_kvar, synthetic_kw
+from feeders.feeder import load_feeder
+from feeders.power_flow import solve_series
+from feeders.synthetic.loads import synthetic_kvar, synthetic_kw
 
 
 @pytest.fixture(scope="module")

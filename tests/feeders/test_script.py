@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from estimator.errors import InputError
-from feeders.model import load_feeder
-from feeders.syntax import parameters, quote
+from feeders.feeder import load_feeder
+from feeders.opendss.syntax import parameters, quote
 
 HEAD = "Clear\nNew Circuit.small basekv=12.47 bus1=sub\n"
 LINE = "New Line.l1 bus1=sub bus2=café r1=0.3 x1=0.6 length=2\n"

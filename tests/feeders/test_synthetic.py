@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 from estimator.network import Customer
 from feeders import feeder220
-from feeders.model import load_feeder
-from feeders.solve import solve_series
-from feeders.synthetic import synthetic_kvar, synthetic_kw
-from feeders.weather import days_off
+from feeders.feeder import load_feeder
+from feeders.power_flow import solve_series
+from feeders.synthetic.loads import synthetic_kvar, synthetic_kw
+from feeders.synthetic.weather import days_off
 
 YEAR = pd.date_range("2017", periods=8760, freq="h")
 

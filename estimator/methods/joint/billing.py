@@ -6,9 +6,9 @@ A bill is set against the predictions that were made in its period, which are ke
 import numpy as np
 
 from estimator.arrays import Floats
-from estimator.calendar import HOUR_NS
+from estimator.measurements.calendar import HOUR_NS
+from estimator.measurements.readings import Arrivals
 from estimator.methods.base import Memory
-from estimator.readings import Arrivals
 
 DAY_NS = 24 * HOUR_NS
 DAYS = 100

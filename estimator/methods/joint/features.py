@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from estimator.arrays import Floats, Ints
-from estimator.calendar import YEAR_DAYS, Calendar, harmonics
-from estimator.preprocessing import mean_of, std_of
-from estimator.site import Site
+from estimator.bcse.metered_network import Site
+from estimator.measurements.calendar import YEAR_DAYS, Calendar, harmonics
+from estimator.statistics import mean_of, std_of
 
 HOUR_SCALE_H, SEASON_SCALE_DAYS = 1.3, 35.0
 HABIT_DAYS, TREND_DAYS = 20.0, 400.0

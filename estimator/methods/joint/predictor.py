@@ -7,19 +7,19 @@ import numpy as np
 
 from estimator.arrays import Floats
 from estimator.bcse import Loads
-from estimator.calendar import Calendar, instants
+from estimator.bcse.metered_network import Site
+from estimator.loads.gaussian_profile import Profile
+from estimator.loads.reactive_power import Reactive
+from estimator.measurements.calendar import Calendar, instants
+from estimator.measurements.readings import Readings
 from estimator.methods.base import Memory, Predictor, Pseudo
 from estimator.methods.joint import billing
-from estimator.methods.joint.carry import Carry
+from estimator.methods.joint.error_filter import Carry
 from estimator.methods.joint.features import Features
 from estimator.methods.joint.regression import Regression
-from estimator.methods.joint.surprise import Surprise
 from estimator.methods.joint.trees import Trees
-from estimator.preprocessing import MinMax
-from estimator.profile import Profile
-from estimator.reactive import Reactive
-from estimator.readings import Readings
-from estimator.site import Site
+from estimator.methods.joint.variance_inflation import Surprise
+from estimator.statistics import MinMax
 
 
 @dataclass(frozen=True)

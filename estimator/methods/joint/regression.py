@@ -7,10 +7,10 @@ from numpy.typing import DTypeLike
 from scipy.linalg import cho_factor, cho_solve
 
 from estimator.arrays import Floats, Ints
-from estimator.calendar import Calendar
+from estimator.bcse.metered_network import FOLDS, Site
+from estimator.measurements.calendar import Calendar
 from estimator.methods.joint.features import Features, FlowFeatures
-from estimator.preprocessing import mean_of, std_of
-from estimator.site import FOLDS, Site
+from estimator.statistics import mean_of, std_of
 
 PENALTIES = (0.7, 2.0, 6.0)
 """The noise variance at hourly steps. Each customer blends these by their held-out errors."""

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from estimator.arrays import Bools, Floats, Ints
-from estimator.lanes import compiled
+from estimator.linalg.simd import compiled
 
 ROUNDS = 60
 

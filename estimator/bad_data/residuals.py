@@ -1,0 +1,171 @@
+"""The test of each step's readings: χ², then the largest normalised residuals, one after another.
+
+Smart meters are weighed against their own pseudo-measurements as well, since few other sensors see them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.stats import chi2
+
+from estimator.arrays import Bools, Floats, Ints
+from estimator.bad_data import odds
+from estimator.bad_data.leave_one_out import Evidence, expected_flows, problem, weigh
+from estimator.bad_data.tap_search import search_settings
+from estimator.bad_data.thresholds import Guard
+from estimator.bcse import Loads
+from estimator.bcse.metered_network import Site
+from estimator.measurements.readings import Readings
+
+CHI2_LEVEL = 0.99
+LIMITS = (4.5, 6.0)
+"""The normalised residual that rejects a sensor: where the χ² test fails, and where it passes."""
+
+FLOW_SIGMAS, FLOW_GAP = 6.0, 0.6
+"""A flow meter is rejected outright when it is this far from the loads' sum, in deviations and as a share.
+On a holiday, a feeder of shops honestly draws half of what is expected."""
+
+MATERIAL = 0.2
+"""No power reading is rejected over a gap of less than this share of itself."""
+
+SUSPECT = -2.0
+"""A smart meter with log odds above this starts outside BCSE, and needs the network to let it in."""
+
+ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Verdict:
+    power_out: Bools  # (time, customer)
+    sensor_out: Bools  # (time, sensor)
+    settings: Floats  # (time, control), corrected
+    chi2_failed: Bools  # (time,) before any sensor was rejected
+    pseudo: Loads
+    evidence: Evidence
+    expected_flow_kw: Floats  # (time, flow meter)
+    flow_gap: Floats  # (time, flow meter) as a share of the loads below it
+
+
+def screen(
+    site: Site, guard: Guard, readings: Readings, held_power: Bools, held_sensor: Bools, guessed: Bools
+) -> Verdict:
+    """Judge some steps. The ``held`` meters stay out regardless; ``guessed`` settings were not sent."""
+    customers = len(site.network.customers)
+    pseudo = guard.pseudo(readings.without(held_power, np.zeros_like(held_power)))
+    gap = odds.log_gap(readings.kw, pseudo.mean[..., 0], guard.unit_kw)
+    prior_odds = odds.against_pseudo(gap, np.where(gap < 0, guard.spread[0], guard.spread[1]))
+    power_out = (prior_odds > SUSPECT) | held_power
+
+    expected, gross = expected_flows(site, readings, pseudo, power_out)
+    flow_gap = _unshared((site.flow_totals(readings.flow[..., 0]) - expected) / gross)
+    group = _sensor_groups(site)
+    value = site.telemetry(readings).value
+    fixed = np.broadcast_to(held_sensor, value.shape).copy()
+    magnitudes = slice(site.sensors.voltage_pu.start, site.sensors.pmu_pu.stop)
+    fixed[:, magnitudes] |= np.abs(value[:, magnitudes] - 1) > 0.5
+    far = np.abs(flow_gap) > np.maximum(FLOW_SIGMAS * guard.flow_spread, FLOW_GAP)
+    flows = site.sensors.flow_kvar.stop
+    fixed[:, :flows] |= far[:, group[:flows]]
+    fixed = _by_group(fixed, group)
+
+    # An item is a smart meter's power, a flow meter, a smart meter's voltage, or the PMU.
+    out = np.hstack([power_out, fixed])
+    locked = np.hstack([np.broadcast_to(held_power, power_out.shape), fixed])
+    evidence = weigh(site, readings, pseudo, power_out, fixed[:, group])
+    limit = chi2.ppf(CHI2_LEVEL, np.maximum((~np.isnan(value) & ~fixed[:, group]).sum(axis=1), 1))
+    limit *= np.mean(guard.sensor_scale**2)
+    chi2_failed = evidence.objective > limit
+
+    def reweigh(steps: Ints) -> None:
+        part = (
+            readings.take(steps),
+            pseudo.take(steps),
+            out[steps, :customers],
+            out[steps, customers:][:, group],
+        )
+        evidence.put(steps, weigh(site, *part))
+
+    doubtful = np.flatnonzero((evidence.objective > 1.5 * limit) | guessed.any(axis=1))
+    if len(doubtful) and guessed.size:
+        part = (
+            readings.take(doubtful),
+            pseudo.take(doubtful),
+            power_out[doubtful],
+            fixed[doubtful][:, group],
+        )
+        settings = readings.settings.copy()
+        settings[doubtful] = search_settings(site, *problem(site, *part), guessed[doubtful])
+        moved = np.flatnonzero((settings != readings.settings).any(axis=1))
+        readings = replace(readings, settings=settings)
+        if len(moved):
+            reweigh(moved)
+
+    returned = np.zeros_like(out)
+    for turn in range(ROUNDS):
+        limits = np.where(evidence.objective > limit, *LIMITS)[:, None]
+        score = np.hstack(
+            [
+                _power_odds(guard, readings.kw, pseudo, prior_odds, evidence),
+                _by_group(_sensor_odds(site, guard, value, gross, limits, evidence), group),
+            ]
+        )
+        back = out & ~locked & ~returned & (score < 0) & np.isfinite(evidence.objective)[:, None]
+        candidates = np.where(out | back.any(axis=1, keepdims=True), -np.inf, score)  # one change at a time
+        count = min(2 ** max(turn - 3, 0), out.shape[1])  # more at a time, if there are many
+        worst = (candidates > 0) & (candidates >= np.sort(candidates, axis=1)[:, [-count]])
+        changed = np.flatnonzero((back | worst).any(axis=1))
+        if not len(changed):
+            break
+        out, returned = (out | worst) & ~back, returned | back
+        reweigh(changed)
+    sensor_out = out[:, customers:][:, group] & ~np.isnan(value)
+    power_out = out[:, :customers] & ~np.isnan(readings.power).all(axis=-1)
+    return Verdict(
+        power_out, sensor_out, readings.settings, chi2_failed, pseudo, evidence, expected, flow_gap
+    )
+
+
+def _power_odds(guard: Guard, kw: Floats, pseudo: Loads, prior_odds: Floats, evidence: Evidence) -> Floats:
+    pseudo_kw, network_std = pseudo.mean[..., 0], evidence.network_std * guard.network_scale
+    network_std = np.hypot(network_std, MATERIAL / 4 * np.minimum(np.abs(kw), np.abs(evidence.network_kw)))
+    total = prior_odds + odds.against_network(
+        kw, pseudo_kw, pseudo.total_std[..., 0], evidence.network_kw, network_std
+    )
+    return np.nan_to_num(total, nan=-np.inf)
+
+
+def _sensor_odds(
+    site: Site, guard: Guard, value: Floats, gross: Floats, limits: Floats, evidence: Evidence
+) -> Floats:
+    score = odds.of_residual(evidence.innovation / evidence.innovation_std / guard.sensor_scale, limits)
+    flows = site.sensors.flow_kvar.stop
+    group = _sensor_groups(site)[:flows]
+    per_conductor = gross[:, group] / np.bincount(group)[group] * 2
+    score[:, :flows][np.abs(evidence.innovation[:, :flows]) < MATERIAL * per_conductor] = -np.inf
+    return np.where(np.isnan(score + value), -np.inf, score)
+
+
+def _sensor_groups(site: Site) -> Ints:
+    """Which item each sensor belongs to: a flow meter and the PMU are each rejected whole."""
+    meter = np.zeros(len(site.sensors.flows), dtype=np.int64)
+    for index, conductors in enumerate(site.flow_meters.values()):
+        meter[conductors] = index
+    voltages = len(site.flow_meters) + np.arange(len(site.gauged) + 1)
+    return np.concatenate([meter, meter, voltages[:-1], np.full(2 * site.sensors.phases, voltages[-1])])
+
+
+def _by_group(values: np.ndarray, group: Ints) -> np.ndarray:
+    order = np.argsort(group, kind="stable")
+    return np.maximum.reduceat(
+        values[:, order], np.searchsorted(group[order], np.arange(group.max() + 1)), axis=1
+    )
+
+
+def _unshared(gap: Floats) -> Floats:
+    """Each flow meter's gap, less the part that every other meter shows too: that part is load."""
+    if gap.shape[1] < 2:
+        return gap
+    others = np.where(np.eye(gap.shape[1], dtype=bool), np.nan, gap[:, None, :] * np.sign(gap)[:, :, None])
+    return np.asarray(
+        np.sign(gap) * (np.abs(gap) - np.clip(np.nan_to_num(np.fmin.reduce(others, axis=2)), 0, np.abs(gap)))
+    )

@@ -1,0 +1,1 @@
+"""Statistical models of the customers' loads, which the methods and the bad-data tests share."""

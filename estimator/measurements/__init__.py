@@ -1,0 +1,1 @@
+"""What is measured: the kinds of sensor, where they are, and their readings in time."""

@@ -1,0 +1,87 @@
+"""The baseline ``linear``: ridge regression on the RVMs' inputs, with a level for each hour and season."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.arrays import Floats, Ints
+from estimator.bcse.metered_network import Site
+from estimator.loads.reactive_power import Reactive
+from estimator.measurements.readings import Readings
+from estimator.methods.base import Memory, Predictor, Pseudo, Training
+from estimator.methods.features import Inputs
+from estimator.statistics import MinMax, group_means
+
+PENALTIES = (0.3, 3.0, 30.0, 300.0, 1e9)
+"""How hard each season's coefficients are drawn to the whole year's. Cross-validation picks one."""
+
+CV_FOLDS = 3
+
+
+@dataclass(frozen=True)
+class Linear(Predictor):
+    inputs: Inputs
+    coef: Floats  # (season, customer, input + 48)
+    variance: Floats  # (season and slot, customer)
+    span: MinMax
+    reactive: Reactive
+
+    def predict(self, site: Site, readings: Readings, memory: Memory) -> Pseudo:
+        calendar = readings.calendar
+        values, lost = self.inputs.of_customers(self.inputs.scaled(site, readings), calendar)
+        count = values.shape[-1]
+        kw = (values * self.coef[calendar.season, :, :count]).sum(-1) + self.coef[
+            calendar.season, :, count + calendar.slot
+        ]
+        variance = self.variance[48 * calendar.season + calendar.slot] + lost
+        return Pseudo(self.reactive.loads(self.span.clip(kw), variance))
+
+
+def train(training: Training) -> Linear:
+    calendar, kw, inputs = training.history.calendar, training.kw, Inputs.of(training)
+    scaled, blocks = inputs.scaled(training.site, training.history), calendar.blocks(CV_FOLDS)
+    levels = np.eye(48)[calendar.slot]
+
+    def fit(customer: int) -> tuple[Floats, Floats]:
+        design = np.hstack([inputs.of_customer(scaled, calendar, customer), levels])
+        return _fit_customer(design, kw[:, customer], calendar.season, blocks)
+
+    tasks = [(customer,) for customer in range(kw.shape[1])]
+    coef, errors = zip(
+        *training.work.map("training linear models", fit, tasks, len(tasks), threads=True), strict=True
+    )
+    variance = group_means(np.column_stack(errors) ** 2, 48 * calendar.season + calendar.slot, 192, weight=10)
+    return Linear(inputs, np.stack(coef, axis=1), variance, MinMax.of(kw), training.reactive)
+
+
+def _fit_customer(design: Floats, kw: Floats, season: Ints, blocks: Ints) -> tuple[Floats, Floats]:
+    """The (season, input) coefficients, and the held-out errors."""
+    level, size = np.nanmean(kw), design.shape[1]
+    cells = [
+        [np.flatnonzero((season == s) & (blocks == b) & ~np.isnan(kw)) for s in range(4)]
+        for b in range(CV_FOLDS)
+    ]
+    parts = [[design[rows] for rows in own] for own in cells]
+    gram = np.array([[part.T @ part for part in own] for own in parts])
+    moment = np.array(
+        [
+            [(kw[rows] - level) @ part for rows, part in zip(*own, strict=True)]
+            for own in zip(cells, parts, strict=True)
+        ]
+    )
+
+    def solve(gram: Floats, moment: Floats, penalty: float) -> Floats:
+        year = np.linalg.solve(gram.sum(axis=0) + 0.1 * np.eye(size), moment.sum(axis=0))
+        own = np.linalg.solve(gram + penalty * np.eye(size), (moment + penalty * year)[..., None])
+        return np.asarray(own[..., 0], dtype=float)
+
+    errors = np.full((len(PENALTIES), len(kw)), np.nan)
+    for block in range(CV_FOLDS):
+        for index, penalty in enumerate(PENALTIES):
+            coef = solve(gram.sum(axis=0) - gram[block], moment.sum(axis=0) - moment[block], penalty)
+            for rows, part, own in zip(cells[block], parts[block], coef, strict=True):
+                errors[index, rows] = part @ own + level - kw[rows]
+    best = int(np.nansum(np.abs(errors), axis=1).argmin())
+    coef = solve(gram.sum(axis=0), moment.sum(axis=0), PENALTIES[best])
+    coef[:, -48:] += level
+    return coef, errors[best]

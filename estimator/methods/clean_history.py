@@ -1,0 +1,51 @@
+"""Taking gross errors out of the history, while its honest peaks stay."""
+
+import numpy as np
+
+from estimator.arrays import Bools, Floats
+from estimator.loads.gaussian_profile import Profile
+from estimator.measurements.calendar import Calendar
+from estimator.methods.base import Training
+from estimator.statistics import mean_of, quantile_of, remove_outliers
+
+GROSS = 2.5
+"""A reading is odd if its ratio to the profile is this many robust deviations from 1."""
+
+
+def clean_history(training: Training, trust_flows: bool = True) -> Floats:
+    """(time, customer) kW without the odd readings, unless the flow meter above them bears them out.
+
+    An odd reading that no flow meter sees stays. Without ``trust_flows``, every odd reading goes.
+    """
+    site, history = training.site, training.history
+    kw = remove_outliers(history.kw, limit=10.0)
+    odd, usual = _odd(training.kw, kw, history.calendar)
+    odd &= training.guessed == 0
+    denied = np.full(kw.shape, not trust_flows)
+    whole = np.where(np.isnan(history.kw), usual, history.kw)
+    versions, flows = np.stack([whole, np.where(odd, usual, whole)]), site.flow_totals(history.flow[..., 0])
+    for meter in np.argsort(-site.below_flow_meters.sum(axis=1), kind="stable") if trust_flows else ():
+        below = site.below_flow_meters[meter] > 0  # the nearest meter comes last, and so decides
+        with_odd, without = _misses(versions[..., below].sum(axis=-1), flows[:, meter])
+        denied[:, below] = (without < with_odd)[:, None]
+    return np.where(odd & denied, np.nan, kw)
+
+
+def _odd(filtered: Floats, kw: Floats, calendar: Calendar) -> tuple[Bools, Floats]:
+    """Which readings are odd, and the kW that each customer's profile expects."""
+    unit = 0.1 * mean_of(np.abs(filtered)) + 1e-9
+    kept, every = np.arcsinh(filtered / unit), np.arcsinh(kw / unit)
+    for _ in range(2):
+        expected = Profile.of(kept, calendar, np.zeros(kw.shape[1])).expected(kept, calendar)
+        gap = np.abs(every - expected)
+        odd = gap > GROSS * 1.48 * quantile_of(gap, 0.5) + 1e-3
+        kept = np.where(odd, np.nan, every)
+    return odd, np.sinh(expected) * unit
+
+
+def _misses(sums_kw: Floats, flow_kw: Floats) -> Floats:
+    """How far each (version, time) sum of loads is from the flow less its losses; NaN where unread."""
+    read = ~np.isnan(flow_kw)
+    design = np.vander(flow_kw / (mean_of(np.abs(flow_kw)) + 1e-9), 3)
+    fitted = (design @ np.linalg.lstsq(design[read], sums_kw[:, read].T, rcond=None)[0]).T
+    return np.asarray(np.abs(sums_kw - fitted[mean_of(np.abs(sums_kw - fitted), axis=1).argmin()]))

@@ -1,0 +1,123 @@
+"""The paper's inputs for each customer: the hour, the day, and the voltages that are read nearby."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.arrays import Bools, Floats, Ints
+from estimator.bcse.metered_network import Site
+from estimator.measurements.calendar import Calendar
+from estimator.measurements.readings import Readings
+from estimator.methods.base import Training
+from estimator.statistics import MinMax, group_means, mean_of, remove_outliers, std_of
+
+NEIGHBOURS = 4
+CANDIDATES = 24
+"""Neighbours are chosen by correlation from so many of the nearest meters."""
+
+SAMPLE = 4000
+"""Rows enough to judge correlations by."""
+
+
+def signals(site: Site, readings: Readings) -> Floats:
+    """(row, signal): each live voltage's drop; each customer's late reading, if any; and a zero."""
+    earlier = [] if readings.earlier_kw is None else [readings.earlier_kw]
+    return np.hstack(
+        [site.voltage_drop(readings)[:, site.metering.voltage], *earlier, np.zeros((len(readings), 1))]
+    )
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Which signals each customer's model reads, and how to bridge those that are missing.
+
+    A missing signal takes its Gaussian conditional mean, given the hour and the customer's other signals.
+    The tables have an entry for each pattern of missing ones, numbered by its bits.
+    """
+
+    chosen: Ints  # (customer, input)
+    scaler: MinMax
+    usual: Floats  # (48, signal) by hour and type of day, scaled
+    bridge: Floats  # (customer, pattern, input, input)
+    lost_variance: Floats  # (customer, pattern) kW²
+
+    @classmethod
+    def of(cls, training: Training) -> "Inputs":
+        site, slot = training.site, training.history.calendar.slot
+        raw = remove_outliers(signals(site, training.history))
+        scaler = MinMax.of(raw)
+        scaled = scaler.scale(raw)
+        usual = group_means(scaled, slot, 48)
+        rows = slice(None, None, -(-len(slot) // SAMPLE) | 1)
+        signal = np.nan_to_num(scaled - usual[slot])[rows]
+        target = np.nan_to_num(training.kw - group_means(training.kw, slot, 48)[slot])[rows]
+        among, with_target = signal.T @ signal / len(signal), signal.T @ target / len(signal)
+        among[np.diag_indices_from(among)] += 1e-8
+        chosen = np.array([_choose(site, k, among, with_target[:, k]) for k in range(target.shape[1])])
+        if training.history.earlier_kw is not None:
+            chosen = np.column_stack([chosen, site.metering.voltage.sum() + np.arange(len(chosen))])
+        among_own = among[chosen[:, :, None], chosen[:, None, :]] + 1e-9 * np.eye(chosen.shape[1])
+        return cls(chosen, scaler, usual, *_bridges(among_own, np.take_along_axis(with_target.T, chosen, 1)))
+
+    def scaled(self, site: Site, readings: Readings) -> Floats:
+        """(row, signal): what ``of_customers`` draws on."""
+        return self.scaler.scale(signals(site, readings))
+
+    def of_customers(
+        self, scaled: Floats, calendar: Calendar, customers: slice = slice(None)
+    ) -> tuple[Floats, Floats]:
+        """(row, customer, input) inputs without gaps, and the (row, customer) variance that gaps add."""
+        chosen = self.chosen[customers]
+        values = scaled[:, chosen]
+        missing: Bools = np.isnan(values)
+        pattern = np.packbits(missing, axis=-1, bitorder="little")[..., 0]
+        row, customer = np.nonzero(pattern)
+        usual = self.usual[calendar.slot[row, None], chosen[customer]]
+        bridge = self.bridge[customers][customer, pattern[row, customer]]
+        values[row, customer] = usual + np.einsum(
+            "nij,nj->ni", bridge, np.nan_to_num(values[row, customer] - usual)
+        )
+        shared = np.broadcast_to(calendar.context[:, None], (*values.shape[:2], 3))
+        lost = self.lost_variance[customers][np.arange(len(chosen)), pattern]
+        return np.concatenate([shared, values], axis=-1), lost
+
+    def of_customer(self, scaled: Floats, calendar: Calendar, customer: int) -> Floats:
+        return self.of_customers(scaled, calendar, slice(customer, customer + 1))[0][:, 0]
+
+
+def _choose(site: Site, customer: int, among: Floats, with_target: Floats) -> list[int]:
+    """The nearby voltages that explain the most, one by one; the zero signal fills any places left."""
+    owners = np.flatnonzero(site.metering.voltage)
+    live = site.metering.live
+    hidden_with_it = live[owners] & (site.fold[owners] == site.fold[customer]) & live[customer]
+    allowed = np.flatnonzero(~hidden_with_it)
+    near = allowed[np.argsort(site.topology.hops[customer, owners[allowed]], kind="stable")[:CANDIDATES]]
+    covariance, left = among[np.ix_(near, near)], with_target[near]
+    chosen: list[int] = []
+    for _ in range(min(NEIGHBOURS, len(near))):
+        merit = left**2 / (np.diag(covariance) + 1e-12)
+        merit[chosen] = -1
+        chosen.append(best := int(merit.argmax()))
+        share = covariance[:, best] / covariance[best, best]
+        covariance, left = covariance - np.outer(share, covariance[best]), left - share * left[best]
+    return [*near[chosen], *[len(among) - 1] * (NEIGHBOURS - len(chosen))]
+
+
+def _bridges(among: Floats, with_target: Floats) -> tuple[Floats, Floats]:
+    customers, count = with_target.shape
+    bridge, explained = np.zeros((customers, 2**count, count, count)), np.zeros((customers, 2**count))
+    for pattern in range(2**count - 1):
+        known = np.flatnonzero(~pattern >> np.arange(count) & 1)
+        inverse = np.linalg.inv(among[:, known[:, None], known])
+        bridge[:, pattern][..., known] = among[..., known] @ inverse
+        explained[:, pattern] = np.einsum(
+            "ci,cij,cj->c", with_target[:, known], inverse, with_target[:, known]
+        )
+    return bridge, np.maximum(explained[:, :1] - explained, 0.0)
+
+
+def correlation(a: Floats, b: Floats) -> Floats:
+    """Pearson's coefficient of each column of one with the same column of the other; 0 for a constant."""
+    both = ~np.isnan(a + b)
+    a, b = np.where(both, a, np.nan), np.where(both, b, np.nan)
+    return np.asarray(mean_of((a - mean_of(a)) * (b - mean_of(b))) / (std_of(a) * std_of(b) + 1e-300))

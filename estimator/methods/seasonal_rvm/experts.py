@@ -1,0 +1,187 @@
+"""Every customer's seasonal RVMs: their bandwidth, their training in parallel, and their advice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from sklearn.cluster import KMeans
+
+from estimator.arrays import Bools, Floats, Ints
+from estimator.methods.base import Training
+from estimator.methods.seasonal_rvm.game import best_weights
+from estimator.rvm import RVM
+from estimator.statistics import group_means, mean_of, std_of
+
+GAMMAS = (0.1, 0.3, 1.0, 2.5, 6.0)
+"""The kernel's 1 / r², on inputs of range 1."""
+
+CV_FOLDS = 3
+GROUPS = 3
+JUDGES = 3
+"""So many customers choose the bandwidth for their group."""
+
+JUDGED_ROWS = 8000
+"""Rows enough to weigh the experts by. A longer history is thinned by an odd stride."""
+
+MIN_ROWS = 48
+"""A customer with fewer readings in a season trains that season's expert on all its readings."""
+
+
+@dataclass(frozen=True)
+class Experts:
+    """The RVMs, one after another by customer and then expert, packed for quick prediction."""
+
+    gamma: Floats  # (customer,)
+    count: Ints  # (customer, expert) of relevance vectors
+    vectors: Floats
+    coef: Floats
+    covariance: Floats
+    noise: Floats  # (customer, expert)
+    prior: Floats  # (month, customer, expert) the weights that cross-validation chose
+
+    @classmethod
+    def of(cls, gamma: Floats, by_customer: list[list[RVM]], prior: Floats) -> "Experts":
+        models = [model for own in by_customer for model in own]
+        return cls(
+            gamma=gamma,
+            count=np.array([[len(model.relevance_vectors_) for model in own] for own in by_customer]),
+            vectors=np.vstack([model.relevance_vectors_ for model in models]),
+            coef=np.concatenate([model.coef_ for model in models]),
+            covariance=np.concatenate([model.covariance_.ravel() for model in models]),
+            noise=np.array([[model.noise_variance_ for model in own] for own in by_customer]),
+            prior=prior,
+        )
+
+    def advise(self, inputs: Floats, wanted: Bools) -> tuple[Floats, Floats]:
+        """(row, customer, expert) means and variances, where (row, expert) is wanted, and else zeros."""
+        mean, variance = np.zeros((2, len(inputs), *self.count.shape))
+        _advise(
+            self.gamma, self.count, self.vectors, self.coef, self.covariance, inputs, wanted, mean, variance
+        )
+        return mean, np.maximum(variance, 0.0) + self.noise * wanted[:, None]
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _advise(
+    gamma: Floats, count: Ints, vectors: Floats, coef: Floats, covariance: Floats,
+    inputs: Floats, wanted: Bools, mean: Floats, variance: Floats,
+) -> None:  # fmt: skip
+    """μᵀφ and φᵀΣφ, as ``RVM.predict`` gives them, for thousands of small models at once."""
+    phi = np.ones(count.max() + 1)
+    first_vector = first_coef = first_entry = 0
+    for customer in range(count.shape[0]):
+        for expert in range(count.shape[1]):
+            size = count[customer, expert] + 1
+            centres, weights = (
+                vectors[first_vector : first_vector + size - 1],
+                coef[first_coef : first_coef + size],
+            )
+            sigma = covariance[first_entry : first_entry + size * size].reshape(size, size)
+            for row in range(len(inputs)):
+                if not wanted[row, expert]:
+                    continue
+                for i in range(size - 1):
+                    distance = 0.0
+                    for j in range(inputs.shape[2]):
+                        distance += (inputs[row, customer, j] - centres[i, j]) ** 2
+                    phi[i + 1] = np.exp(-gamma[customer] * distance)
+                total = spread = 0.0
+                for i in range(size):
+                    inner = 0.0
+                    for j in range(size):
+                        inner += sigma[i, j] * phi[j]
+                    total, spread = total + weights[i] * phi[i], spread + phi[i] * inner
+                mean[row, customer, expert], variance[row, customer, expert] = total, spread
+            first_vector, first_coef, first_entry = (
+                first_vector + size - 1,
+                first_coef + size,
+                first_entry + size * size,
+            )
+
+
+def train_experts(
+    stage: str, training: Training, inputs_of: Callable[[int], Floats], regions: Bools, template: RVM
+) -> Experts:
+    """One RVM for each customer and each (expert, time) region of the history."""
+    calendar, kw, work = training.history.calendar, training.kw, training.work
+    blocks = calendar.blocks(CV_FOLDS)
+    gamma = _bandwidths(f"{stage}: bandwidth", training, inputs_of, regions, template)
+    settings = template.get_params()
+    tasks = (
+        (inputs_of(k), kw[:, k], regions, blocks, calendar.month, settings | {"gamma": gamma[k]})
+        for k in range(kw.shape[1])
+    )
+    fitted = list(work.map(stage, _fit_customer, tasks, kw.shape[1]))
+    prior = _prior_weights(np.stack([products for _, products in fitted], axis=1), calendar.month)
+    return Experts.of(gamma, [models for models, _ in fitted], prior)
+
+
+def _fit_customer(
+    inputs: Floats, kw: Floats, regions: Bools, blocks: Ints, month: Ints, settings: dict[str, object]
+) -> tuple[list[RVM], Floats]:
+    """The experts, and the products of their held-out errors, (month, expert, expert)."""
+    known = ~np.isnan(kw)
+    judged = slice(None, None, len(kw) // JUDGED_ROWS | 1)
+    models, errors = [], np.zeros((len(kw), len(regions)))
+    for expert, region in enumerate(regions):
+        rows = known & region if (known & region).sum() >= MIN_ROWS else known
+        model = RVM().set_params(**settings).fit(inputs[rows], kw[rows])
+        models.append(model)
+        if len(regions) > 1:
+            errors[judged, expert] = model.predict(inputs[judged])
+            errors[rows, expert] = model.held_out_predict(inputs[rows], kw[rows], blocks[rows])
+    errors = np.nan_to_num(errors - kw[:, None]) / (np.nanstd(kw) + 1e-9)
+    errors, month = errors[judged], month[judged]
+    return models, np.stack([errors[month == m].T @ errors[month == m] for m in range(12)])
+
+
+def _prior_weights(products: Floats, month: Ints) -> Floats:
+    """Weights by month, from each customer's held-out errors drawn towards those of all customers."""
+    apart = np.abs(np.arange(12)[:, None] - np.arange(12))
+    apart = np.minimum(apart, 12 - apart) + np.where(np.isin(np.arange(12), month), 0, 100)
+    nearness = 0.2 ** (apart - apart.min(axis=1, keepdims=True))  # a month with no history takes the nearest
+    products = np.tensordot(nearness, products, axes=1)
+    weights = best_weights(
+        products + products.mean(axis=1, keepdims=True) + 1e-12 * np.eye(products.shape[-1])
+    )
+    return 0.996 * weights + 0.004 / weights.shape[-1]  # the game cannot revive a weight of zero
+
+
+def _bandwidths(
+    stage: str, training: Training, inputs_of: Callable[[int], Floats], regions: Bools, template: RVM
+) -> Floats:
+    """Each customer's gamma, by K-fold cross-validation in blocks of time, once for each group."""
+    kw, blocks = training.kw, training.history.calendar.blocks(CV_FOLDS)
+    group, judges = _similar_customers(training)
+    tasks = []
+    for turn, customer in enumerate(judges):
+        rows = np.flatnonzero(regions[turn % len(regions)] & ~np.isnan(kw[:, customer]))
+        tasks.append((inputs_of(customer)[rows], kw[rows, customer], blocks[rows], template.get_params()))
+    errors = np.array(list(training.work.map(stage, _validate, tasks, len(tasks))))
+    by_group = group_means(errors, group[judges], GROUPS, weight=0.5)
+    return np.array(GAMMAS)[by_group.argmin(axis=1)][group]
+
+
+def _validate(inputs: Floats, kw: Floats, blocks: Ints, settings: dict[str, object]) -> Floats:
+    """The held-out absolute error at each gamma, relative to their mean."""
+    error = np.zeros(len(GAMMAS))
+    for held in (blocks == block for block in np.unique(blocks)):
+        for index, gamma in enumerate(GAMMAS if not held.all() else ()):
+            model = RVM().set_params(**settings | {"gamma": gamma}).fit(inputs[~held], kw[~held])
+            error[index] += np.abs(model.predict(inputs[held]) - kw[held]).sum()
+    return (error + 1e-12) / (error.mean() + 1e-12)
+
+
+def _similar_customers(training: Training) -> tuple[Ints, Ints]:
+    """Groups by daily shape and variability, and the customers nearest to each group's centre."""
+    kw = training.kw
+    size = mean_of(np.abs(kw)) + 1e-9
+    shape = group_means(kw, training.history.calendar.slot, 48) / size
+    traits = np.column_stack([shape.T / 4, std_of(kw) / size]).round(6)
+    groups = min(GROUPS, len(np.unique(traits, axis=0)))
+    clusters = KMeans(groups, n_init=3, random_state=training.seed).fit(traits)
+    distance = clusters.transform(traits)
+    members = (np.flatnonzero(clusters.labels_ == g) for g in range(groups))
+    judges = [own[np.argsort(distance[own, g], kind="stable")[:JUDGES]] for g, own in enumerate(members)]
+    return clusters.labels_, np.concatenate(judges)

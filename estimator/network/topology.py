@@ -1,0 +1,200 @@
+"""The feeder as a graph of buses: its tree, its loops, and who is near whom."""
+
+import heapq
+from functools import cached_property
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.linalg import spsolve
+
+from estimator.arrays import Bools, Complexes, Floats, Ints
+from estimator.network.elements import GROUND, Network
+
+PRIMARY_V = 600.0
+"""Line-to-neutral volts above which a node is on the primary network (1 kV between lines)."""
+
+
+class Topology:
+    """What follows from a network's connections alone."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.bus_of = [network.bus(node) for node in range(len(network.nodes))]
+        self.root = self.bus_of[network.source_nodes[0]]
+        self.graph = nx.Graph()
+        self.graph.add_nodes_from(self.bus_of)
+        for index in range(len(network.elements)):
+            first, *others = self.buses(index) or [self.root]
+            for other in others if network.elements[index].closed else []:
+                self.graph.add_edge(first, other)
+                self.graph.edges[first, other].setdefault("elements", []).append(index)
+
+    def buses(self, element: int) -> list[str]:
+        """The buses that an element joins, in the order of its terminals."""
+        nodes = self.network.elements[element].nodes.ravel()
+        return list(dict.fromkeys(self.bus_of[node] for node in nodes if node != GROUND))
+
+    @cached_property
+    def tree(self) -> nx.DiGraph:
+        """The radial topology, directed away from the source; a loop is cut at its far side."""
+        return nx.bfs_tree(self.graph, self.root)
+
+    @cached_property
+    def parent(self) -> dict[str, str]:
+        return {child: bus for bus, child in self.tree.edges}
+
+    @cached_property
+    def loops(self) -> list[str]:
+        """For each loop, the element that closes it."""
+        return [
+            self.network.elements[elements[0]].name
+            for a, b, elements in self.graph.edges(data="elements")
+            if self.parent.get(a) != b and self.parent.get(b) != a
+        ]
+
+    @cached_property
+    def galvanic_part(self) -> Ints:
+        """(node,): a number that is shared by the nodes which no transformer separates."""
+        elements = self.network.elements
+        wired = nx.subgraph_view(
+            self.graph,
+            filter_edge=lambda a, b: any(
+                elements[e].kind != "transformer" for e in self.graph.edges[a, b]["elements"]
+            ),
+        )
+        number = {bus: index for index, buses in enumerate(nx.connected_components(wired)) for bus in buses}
+        return np.array([number[bus] for bus in self.bus_of])
+
+    @cached_property
+    def customer_bus(self) -> list[str]:
+        return [self.bus_of[customer.ports.max()] for customer in self.network.customers]
+
+    def downstream(self, element: int) -> Bools:
+        """Which customers an element of the tree feeds."""
+        buses = self.buses(element)
+        fed = {bus for bus in buses if self.parent.get(bus) in buses}
+        fed = fed.union(*(nx.descendants(self.tree, bus) for bus in fed))
+        return np.array([bus in fed for bus in self.customer_bus])
+
+    @cached_property
+    def customers_below(self) -> dict[str, int]:
+        count = dict.fromkeys(self.bus_of, 0)
+        for bus in self.customer_bus:
+            count[bus] += 1
+        for bus in reversed(list(self.parent)):
+            count[self.parent[bus]] += count[bus]
+        return count
+
+    @cached_property
+    def nodes_at(self) -> dict[str, list[int]]:
+        """Each bus's energised nodes."""
+        nodes: dict[str, list[int]] = {bus: [] for bus in self.bus_of}
+        for node in np.flatnonzero(self.network.energised):
+            nodes[self.bus_of[node]].append(int(node))
+        return nodes
+
+    def service_transformers(self, customer: int) -> list[int]:
+        """The transformers that bring a customer's supply down from the primary; none if it is on it."""
+        bus, base_v = self.customer_bus[customer], self.network.base_v
+        while bus in self.parent and base_v[self.nodes_at[bus]].max(initial=0) <= PRIMARY_V:
+            bus, below = self.parent[bus], bus
+            if base_v[self.nodes_at[bus]].max(initial=0) > PRIMARY_V:
+                return list(self.graph.edges[bus, below]["elements"])
+        return []
+
+    def phase_choices(self, customer: int) -> list[int]:
+        """For a customer fed by one phase: its node, then the other phases', at the nearest bus with any."""
+        network, service = self.network, self.service_transformers(customer)
+        ends = network.elements[service[0]].nodes[0] if len(service) == 1 else np.empty(0, dtype=int)
+        fed = [node for node in ends if node != GROUND and network.energised[node]]
+        if len(fed) != 1:
+            fed = [
+                n for n in network.customers[customer].ports.ravel() if n != GROUND and network.energised[n]
+            ]
+        if len(fed) != 1:
+            return []
+        bus, phase = self.bus_of[fed[0]], network.phase(fed[0])
+        while len(self.nodes_at[bus]) < 2 and bus in self.parent:
+            bus = self.parent[bus]
+        nodes = [
+            n
+            for n in self.nodes_at[bus]
+            if network.phase(n) <= 3 and np.isclose(network.base_v[n], network.base_v[fed[0]])
+        ]
+        nodes.sort(key=lambda node: network.phase(node) != phase)
+        return nodes if len(nodes) > 1 and network.phase(nodes[0]) == phase else []
+
+    @cached_property
+    def hops(self) -> Floats:
+        """(customer, customer): how many elements lie between the two."""
+        number = {bus: index for index, bus in enumerate(self.graph)}
+        buses, back = np.unique([number[bus] for bus in self.customer_bus], return_inverse=True)
+        matrix = sparse.csr_matrix(nx.to_scipy_sparse_array(self.graph))
+        return shortest_path(matrix, directed=False, unweighted=True, indices=buses)[:, buses][
+            np.ix_(back, back)
+        ]
+
+    @cached_property
+    def primary_branches(self) -> Bools:
+        """Which of ``network.branches`` are primary; where no line is, all are."""
+        network = self.network
+        nodes = [network.elements[line].nodes[0, position] for line, position in network.branches]
+        primary = network.base_v[np.array(nodes, dtype=int)] > PRIMARY_V
+        return primary if primary.any() else ~primary
+
+    @cached_property
+    def no_load_v(self) -> Complexes:
+        network = self.network
+        return np.asarray(spsolve(network.admittance(), network.source_current(network.emf_v)))
+
+    @cached_property
+    def typical_v(self) -> Complexes:
+        """A start for iterations: one sweep at 60% of the loads' ratings, cut to a drop of at most 10%."""
+        network = self.network
+        voltage = np.append(self.no_load_v, 0)
+        current = np.zeros_like(voltage)
+        for customer in network.customers:
+            power = 600 * complex(customer.kw, customer.kvar) / len(customer.ports) * (customer.kw > 0)
+            for a, b in customer.ports:
+                current[[a, b]] += np.array([-1, 1]) * np.conj(power / (voltage[a] - voltage[b]))
+        drop = spsolve(network.admittance(), current[:-1])
+        return np.asarray(self.no_load_v + drop / max(1.0, np.abs(drop / network.base_v).max() / 0.1))
+
+    @cached_property
+    def meter_ports(self) -> Ints:
+        """(customer, 2): a smart meter reads the voltage across its customer's first port."""
+        return np.array([customer.ports[0] for customer in self.network.customers])
+
+    @cached_property
+    def meter_base_v(self) -> Floats:
+        """The nominal voltage across each smart meter: 1, √3 or 2 times that of its bus."""
+        ends = np.append(self.no_load_v * self.network.energised, 0)[self.meter_ports]
+        apart = np.round(np.angle(ends[:, 0] * ends[:, 1].conj()) / (np.pi / 6)) * np.pi / 6
+        factor = np.where((ends != 0).all(axis=1), np.abs(1 - np.exp(1j * apart)), 1.0)
+        return self.network.base_v[self.meter_ports.max(axis=1)] * np.where(factor > 0, factor, 1.0)
+
+    def meter_voltage_pu(self, voltage_v: Complexes) -> Floats:
+        """What exact smart meters would read, from (time, node) voltages."""
+        ends = np.where(self.meter_ports == GROUND, 0, voltage_v[:, self.meter_ports])
+        return np.abs(ends[..., 0] - ends[..., 1]) / self.meter_base_v
+
+    @cached_property
+    def elimination_order(self) -> list[str]:
+        """Buses by least degree, the source last: leaves first on a tree, and little fill in a mesh."""
+        near = {bus: set(others) for bus, others in self.graph.adjacency()}
+        number = {bus: index for index, bus in enumerate(near)}
+        heap = [(len(others), number[bus], bus) for bus, others in near.items()]
+        heapq.heapify(heap)
+        order = []
+        while heap:
+            degree, _, bus = heapq.heappop(heap)
+            if bus == self.root or bus not in near or degree != len(near[bus]):
+                continue
+            order.append(bus)
+            others = near.pop(bus)
+            for other in others:
+                near[other] = (near[other] | others) - {bus, other}
+                heapq.heappush(heap, (len(near[other]), number[other], other))
+        return [*order, self.root]

@@ -1,0 +1,174 @@
+"""A trained model at work: from admitted readings to pseudo-measurements, and on to the state."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimator.arrays import Bools, Complexes, Floats
+from estimator.bcse import Loads, State
+from estimator.bcse.metered_network import FOLDS, Site
+from estimator.measurements.readings import Readings
+from estimator.methods.base import Pseudo
+from estimator.parallel import Progress, silent
+from estimator.pipeline.train import Trained
+from estimator.pipeline.validate import Admitted
+
+CHUNK_CELLS = 60_000
+"""Steps are solved in chunks of about so many customer-steps, which bounds the memory."""
+
+LEAST_CURRENT_STD_A = 1e-4
+"""The rounding error of a current through a switch."""
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Each step's state, with standard deviations."""
+
+    pseudo_kw: Floats  # (time, customer), never from the customer's own reading of that step
+    pseudo_kw_std: Floats
+    power: Floats  # (time, customer, 2)
+    power_std: Floats
+    voltage_v: Complexes  # (time, node)
+    voltage_std_pu: Floats
+    current_a: Complexes  # (time, branch)
+    current_std_a: Floats
+    status: np.ndarray  # (time,) "ok", or what went wrong
+    trace: dict[str, Floats]
+
+
+class Tracker:
+    """Takes the steps in order, in runs of any length: the result is the same."""
+
+    def __init__(self, trained: Trained, site: Site) -> None:
+        self.trained, self.site = trained, site
+        self.memory = trained.predictor.start()
+
+    def advance(self, admitted: Admitted, progress: Progress = silent) -> Estimates:
+        readings, parts = admitted.readings, []
+        chunk = max(8, CHUNK_CELLS // readings.kw.shape[1] // 8 * 8)
+        for start in range(0, len(readings), chunk):
+            part = readings.between(start, start + chunk)
+            parts.append(self._estimate(part, admitted.reported[start : start + chunk]))
+            progress("estimating", start + len(part), len(readings))
+        joined = {
+            name: np.concatenate([getattr(p, name) for p in parts])
+            for name in vars(parts[0])
+            if name != "trace"
+        }
+        return Estimates(
+            **joined, trace={name: np.concatenate([p.trace[name] for p in parts]) for name in parts[0].trace}
+        )
+
+    def _estimate(self, readings: Readings, reported: Bools) -> Estimates:
+        predictor = self.trained.predictor
+        if predictor.sequential:
+            steps = [
+                self._step(readings.between(t, t + 1), reported[t : t + 1]) for t in range(len(readings))
+            ]
+            used, own = _join([pseudo for pseudo, _ in steps]), _join([pseudo for _, pseudo in steps])
+        else:
+            used, own = self._predict(readings, reported)
+        state, status = solve(self.site, readings, self.trained.guard.reactive.follow(used.loads, readings))
+        assert state.spread
+        loads, voltages, currents = predictor.stretch
+        return Estimates(
+            pseudo_kw=own.loads.mean[..., 0],
+            pseudo_kw_std=own.trace.get("kw_std", own.loads.total_std[..., 0]),
+            power=state.power,
+            power_std=state.spread.power_std * np.where(np.isnan(readings.power), loads, 1.0),
+            voltage_v=state.voltage_v,
+            voltage_std_pu=state.spread.voltage_std_pu * voltages,
+            current_a=self.site.bcse(used.loads.rank).current_a(state.voltage_v),
+            current_std_a=np.hypot(state.spread.current_std_a * currents, LEAST_CURRENT_STD_A),
+            status=status,
+            trace={
+                name: own.trace[name].astype(np.float32)
+                for name in ("cycle_kw", "weights")
+                if name in own.trace
+            },
+        )
+
+    def _step(self, readings: Readings, reported: Bools) -> tuple[Pseudo, Pseudo]:
+        predictor = self.trained.predictor
+        predictor.receive(readings, self.memory)
+        used, own = self._predict(readings, reported)
+        predictor.learn(self.site, readings, self.memory, used, own)
+        return used, own
+
+    def _predict(self, readings: Readings, reported: Bools) -> tuple[Pseudo, Pseudo]:
+        """The pseudo-measurements from every reading; and the same, but each reporting customer's from
+        a pass in which its own meter was hidden."""
+        predictor, steps = self.trained.predictor, len(readings)
+        folds = np.arange(-1, FOLDS if predictor.uses_smart_meters else 0)
+        passes = self.site.hide(readings.take(np.tile(np.arange(steps), len(folds))), np.repeat(folds, steps))
+        pseudo = predictor.predict(self.site, passes, self.memory)
+        loads = pseudo.loads
+        if self.trained.guessed.any():
+            loads = _widen(loads, self.trained.guessed, self.trained.guard.reactive.slope)
+        row = np.arange(steps)[:, None] + steps * (self.site.fold + 1) * (
+            reported & predictor.uses_smart_meters
+        )
+        own = row, np.arange(row.shape[1])
+        trace = {name: values[own] for name, values in pseudo.trace.items()}
+        first = {name: values[:steps] for name, values in pseudo.trace.items()}
+        return Pseudo(loads.take(slice(steps)), first), Pseudo(
+            Loads(loads.mean[own], loads.total_std[own]), trace
+        )
+
+
+def solve(site: Site, readings: Readings, pseudo: Loads) -> tuple[State, np.ndarray]:
+    """The final BCSE, and each step's status. A step that fails is tried again with fewer readings."""
+    bcse, loads, telemetry = site.bcse(pseudo.rank), site.loads(readings, pseudo), site.telemetry(readings)
+    state = bcse.estimate(loads, telemetry, spread=True)
+    assert state.spread
+    status = np.full(len(readings), "ok", dtype=object)
+    silenced = replace(telemetry, value=telemetry.value * np.nan)
+    nobody = np.ones(readings.kw.shape[1], dtype=bool)
+    for cause, fewer in (
+        ("the sensors contradict the loads, so it is estimated from the loads alone", readings),
+        (
+            "the feeder cannot carry the loads read, so it is from pseudo-measurements alone",
+            readings.without(nobody, nobody),
+        ),
+    ):
+        if len(failed := np.flatnonzero(~state.converged)):
+            state.put(
+                failed,
+                bcse.estimate(site.loads(fewer, pseudo).take(failed), silenced.take(failed), spread=True),
+            )
+            status[failed] = f"not converged: {cause}"
+    lost = ~state.converged
+    status[lost] = "not converged: the feeder cannot carry even the pseudo-measurements"
+    for values in (
+        state.power,
+        state.voltage_v,
+        state.spread.power_std,
+        state.spread.voltage_std_pu,
+        state.spread.current_std_a,
+    ):
+        values[lost] = np.nan
+    for step in np.flatnonzero(state.spread.unobservable.any(axis=1) & ~lost):
+        names = [site.network.customer_names[k] for k in np.flatnonzero(state.spread.unobservable[step])]
+        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+        status[step] = f"unobservable: no reading or pseudo-measurement fixes {', '.join(names[:5])}{more}"
+    return state, status
+
+
+def _widen(loads: Loads, variance: Floats, slope: Floats) -> Loads:
+    """Add variance in kW, which kvar follows."""
+    along = np.stack([np.ones_like(slope), slope], axis=-1)
+    std = np.sqrt(loads.std**2 + variance[:, None] * along**2)
+    if loads.correlation is None:
+        return replace(loads, std=std)
+    correlation = (loads.correlation * loads.std.prod(axis=-1) + variance * slope) / (
+        std.prod(axis=-1) + 1e-30
+    )
+    return replace(loads, std=std, correlation=np.clip(correlation, -0.999, 0.999))
+
+
+def _join(steps: list[Pseudo]) -> Pseudo:
+    parts = zip(*(vars(step.loads).values() for step in steps), strict=True)
+    mean, std, correlation, factors = (None if part[0] is None else np.concatenate(part) for part in parts)
+    assert mean is not None and std is not None
+    trace = {name: np.concatenate([step.trace[name] for step in steps]) for name in steps[0].trace}
+    return Pseudo(Loads(mean, std, correlation, factors), trace)

@@ -1,0 +1,133 @@
+"""The way in for live readings: gaps in the settings are bridged, and bad readings are taken out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimator.arrays import Bools, Floats, Ints
+from estimator.bad_data.meter_health import Findings, Monitor
+from estimator.bad_data.residuals import Verdict, screen
+from estimator.bad_data.thresholds import Guard
+from estimator.bcse.metered_network import Site
+from estimator.measurements.calendar import HOUR_NS, instants
+from estimator.measurements.readings import Readings
+from estimator.methods.base import Memory
+from estimator.parallel import Progress, silent
+from estimator.pipeline.train import align_angles, carry_forward, late_lag_ns
+
+REVIEW_H = 8
+"""A meter that the monitor names is held out from the next multiple of so many hours."""
+
+
+@dataclass(frozen=True)
+class Checks:
+    """What the defence did at each step."""
+
+    power_out: Bools  # (time, customer)
+    sensor_out: Bools  # (time, sensor)
+    setting_changed: Bools  # (time, control)
+    chi2_failed: Bools  # (time,)
+    kind: Ints  # (time, power meter) of the monitor's findings
+    figure: Floats
+    power_blur: Floats  # (time, customer) kW: the deviation of what the other sensors imply for a reading
+    sensor_blur: Floats  # (time, sensor)
+
+
+@dataclass(frozen=True)
+class Admitted:
+    readings: Readings  # without those that were rejected
+    reported: Bools  # (time, customer) a power reading came, good or bad
+    checks: Checks | None
+
+
+class Intake:
+    """Takes the steps in order. Without a ``guard`` it rejects nothing."""
+
+    def __init__(self, site: Site, usual_settings: Floats, guard: Guard | None) -> None:
+        self.site, self.guard = site, guard
+        self.monitor = Monitor(site, guard) if guard else None
+        self.lag_ns = late_lag_ns(site.metering)
+        self.step_ns = round(site.metering.step_h * HOUR_NS)
+        self.memory: Memory = {"settings": usual_settings.copy()}
+        if self.monitor:
+            self.memory |= self.monitor.start() | {"review": np.array([-1])}
+            self.memory["held_power"], self.memory["held_sensor"] = self.monitor.held(self.memory)
+        if site.metering.others == "late":  # a ring of the recent steps, each entry with its own time
+            shape = (self.lag_ns // self.step_ns + 1, len(site.network.customers))
+            self.memory |= {"ring_kw": np.zeros(shape), "ring_ns": np.full(shape, -1)}
+
+    def admit(self, readings: Readings, progress: Progress = silent) -> Admitted:
+        guessed = np.isnan(readings.settings)
+        settings = carry_forward(readings.settings, self.memory["settings"])
+        self.memory["settings"] = settings[-1]
+        readings = align_angles(self.site, replace(readings, settings=settings))
+        reported = ~(np.isnan(readings.kw) & np.isnan(readings.power[..., 1]))
+        checks = None
+        if self.guard:
+            readings, checks = self._defend(readings, guessed, progress)
+        if "ring_kw" in self.memory:
+            readings = replace(readings, earlier_kw=self._earlier_kw(readings))
+        return Admitted(readings, reported, checks)
+
+    def _defend(self, readings: Readings, guessed: Bools, progress: Progress) -> tuple[Readings, Checks]:
+        assert self.guard and self.monitor
+        memory, site = self.memory, self.site
+        review = instants(readings.time) // (REVIEW_H * HOUR_NS)
+        starts = [0, *(np.flatnonzero(np.diff(review)) + 1), len(review)]
+        parts, settings = [], []
+        for rows in map(slice, starts[:-1], starts[1:]):
+            if review[rows.start] != memory["review"][0]:
+                memory["review"] = review[rows][:1]
+                memory["held_power"], memory["held_sensor"] = self.monitor.held(memory)
+            part = readings.take(rows)
+            verdict = screen(
+                site, self.guard, part, memory["held_power"], memory["held_sensor"], guessed[rows]
+            )
+            parts.append(self._checks(part, verdict, self.monitor.observe(part, verdict, memory)))
+            settings.append(verdict.settings)
+            progress("checking readings", rows.stop, len(review))
+        checks = Checks(
+            *(np.concatenate(columns) for columns in zip(*(vars(p).values() for p in parts), strict=True))
+        )
+        out, sensors = checks.sensor_out, site.sensors
+        voltage_out = np.zeros_like(checks.power_out)
+        voltage_out[:, site.gauged] = out[:, sensors.voltage_pu]
+        clean = replace(
+            readings.without(checks.power_out, voltage_out),
+            flow=np.where(
+                np.stack([out[:, sensors.flow_kw], out[:, sensors.flow_kvar]], -1), np.nan, readings.flow
+            ),
+            pmu=np.where(
+                np.stack([out[:, sensors.pmu_pu], out[:, sensors.pmu_rad]], -1), np.nan, readings.pmu
+            ),
+            settings=np.concatenate(settings),
+        )
+        return clean, checks
+
+    def _checks(self, readings: Readings, verdict: Verdict, findings: Findings) -> Checks:
+        evidence = verdict.evidence
+        return Checks(
+            power_out=verdict.power_out,
+            sensor_out=verdict.sensor_out,
+            setting_changed=verdict.settings != readings.settings,
+            chi2_failed=verdict.chi2_failed,
+            kind=findings.kind,
+            figure=findings.figure,
+            power_blur=np.where(np.isnan(readings.kw), np.nan, evidence.network_std),
+            sensor_blur=np.where(np.isnan(evidence.innovation), np.nan, evidence.innovation_std),
+        )
+
+    def _earlier_kw(self, readings: Readings) -> Floats:
+        ring_kw, ring_ns = self.memory["ring_kw"], self.memory["ring_ns"]
+        earlier = np.empty(readings.kw.shape)
+        for step, now in enumerate(instants(readings.time)):
+            late = readings.late.between(step, step + 1)
+            slot = late.start_ns // self.step_ns % len(ring_kw)
+            newer = late.start_ns >= ring_ns[slot, late.customer]
+            ring_kw[slot[newer], late.customer[newer]] = late.kw[newer]
+            ring_ns[slot[newer], late.customer[newer]] = late.start_ns[newer]
+            then = (now - self.lag_ns) // self.step_ns % len(ring_kw)
+            earlier[step] = np.where(ring_ns[then] == now - self.lag_ns, ring_kw[then], np.nan)
+            here, read = now // self.step_ns % len(ring_kw), ~np.isnan(readings.kw[step])
+            ring_kw[here, read], ring_ns[here, read] = readings.kw[step, read], now
+        return earlier

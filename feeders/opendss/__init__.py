@@ -1,0 +1,1 @@
+"""From a user's OpenDSS script to a network of admittances."""

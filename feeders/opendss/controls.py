@@ -1,0 +1,124 @@
+"""Regulator taps and capacitor steps: their settings, and how each changes its element's admittance."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from estimator.arrays import Complexes, Floats
+from estimator.network import Control
+from feeders.opendss.elements import Part
+from feeders.opendss.engine import (
+    Engine,
+    activate,
+    build_admittances,
+    enabled_of,
+    primitive_admittance,
+    value_of,
+)
+from feeders.opendss.syntax import quote
+
+
+def regulated_windings(engine: Engine) -> dict[str, set[int]]:
+    """The windings whose taps the enabled regulators move, by enabled transformer."""
+    windings: dict[str, set[int]] = {}
+    autos, transformers = enabled_of(engine, "autotrans"), set(enabled_of(engine, "transformer"))
+    for control in enabled_of(engine, "regcontrol"):
+        label = (
+            value_of(engine, control, "transformer").removeprefix("transformer.").removeprefix("autotrans.")
+        )
+        name = f"transformer.{label}" if f"transformer.{label}" in transformers else f"autotrans.{label}"
+        if name in transformers or name in autos:
+            windings.setdefault(name, set()).add(int(value_of(engine, control, "tapwinding")))
+    return windings
+
+
+def read_settings(engine: Engine, controls: Sequence[tuple[str, int]]) -> Floats:
+    """The present setting of each (element, winding or step)."""
+    settings = np.empty(len(controls))
+    for index, (name, number) in enumerate(controls):
+        kind, _, label = name.partition(".")
+        if kind == "transformer":
+            engine.Transformers.Name(label)
+            engine.Transformers.Wdg(number)
+            settings[index] = engine.Transformers.Tap()
+        else:
+            engine.Capacitors.Name(label)
+            settings[index] = engine.Capacitors.States()[number - 1] and not _is_switched_out(engine)
+    return settings
+
+
+def _is_switched_out(engine: Engine) -> bool:
+    element = engine.CktElement
+    return all(element.IsOpen(1, phase + 1) for phase in range(element.NumPhases()))
+
+
+def probe_controls(engine: Engine, parts: list[Part]) -> list[Control]:
+    """Find each control's terms by trying settings, which leaves the engine's circuit changed.
+
+    ``Control.element`` is an index into ``parts``.
+    """
+    regulated = regulated_windings(engine)
+    taps = [(i, min(regulated[part.name])) for i, part in enumerate(parts) if part.name in regulated]
+    banks = [i for i, part in enumerate(parts) if part.kind == "capacitor"]
+    return _probe_taps(engine, parts, taps) + _probe_steps(engine, parts, banks)
+
+
+def _admittances(engine: Engine, names: list[str]) -> list[Complexes]:
+    build_admittances(engine)
+    found = []
+    for name in names:
+        activate(engine, name)
+        found.append(primitive_admittance(engine))
+    return found
+
+
+def _probe_taps(engine: Engine, parts: list[Part], taps: list[tuple[int, int]]) -> list[Control]:
+    """With u = 1/tap, Y = a + b·u + c·u². Taps of ±1 and 1/2 part the terms without loss of digits."""
+    names = [parts[index].name for index, _ in taps]
+    transformers, controls = engine.Transformers, []
+    for name, (index, number) in zip(names, taps, strict=True):
+        default = float(read_settings(engine, [(name, number)])[0])
+        low, high = transformers.MinTap(), transformers.MaxTap()
+        step = (high - low) / max(transformers.NumTaps(), 1)
+        controls.append(
+            Control(index, "tap", number, default, low, high, step, (-1, -2), np.empty(0, complex))
+        )
+        transformers.MinTap(-2)
+        transformers.MaxTap(2)
+    samples = []
+    for tap in (1, -1, 0.5):
+        for name, control in zip(names, controls, strict=True):
+            transformers.Name(name.partition(".")[2])
+            transformers.Wdg(control.number)
+            transformers.Tap(tap)
+        samples.append(_admittances(engine, names) if names else [])
+    probed = []
+    for control, plus, minus, half in zip(controls, *samples, strict=True):
+        linear = (plus - minus) / 2
+        probed.append(replace(control, terms=np.array([linear, (half - plus - linear) / 3])))
+    return probed
+
+
+def _probe_steps(engine: Engine, parts: list[Part], banks: list[int]) -> list[Control]:
+    """A step's term is what it adds to the steps before it, as a CapControl switches them in order."""
+    names = [parts[index].name for index in banks]
+    capacitors, defaults = engine.Capacitors, []
+    for name in names:
+        capacitors.Name(name.partition(".")[2])
+        defaults.append(read_settings(engine, [(name, step + 1) for step in range(capacitors.NumSteps())]))
+        if _is_switched_out(engine):
+            engine.CktElement.Close(1, 0)
+    samples = []
+    for count in range(max(map(len, defaults), default=-1) + 1):
+        for name, default in zip(names, defaults, strict=True):
+            states = " ".join(str(int(step < count)) for step in range(len(default)))
+            engine.Text.Command(f"edit {quote(name)} states=[{states}]")
+        samples.append(_admittances(engine, names))
+    return [
+        Control(
+            index, "state", step + 1, state, 0, 1, 1, (1,), (samples[step + 1][k] - samples[step][k])[None]
+        )
+        for k, (index, default) in enumerate(zip(banks, defaults, strict=True))
+        for step, state in enumerate(default.tolist())
+    ]

@@ -1,0 +1,1 @@
+"""Synthetic loads and rooftop PV, from synthetic weather."""

@@ -1,0 +1,1 @@
+"""One file for each `dsse` command, with the Python function behind it."""

@@ -1,0 +1,129 @@
+"""``dsse check``: what a model holds, what is wrong with it, and how exactly BCSE reproduces OpenDSS."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from estimator.arrays import Complexes, Floats
+from estimator.bcse import Loads
+from estimator.bcse.metered_network import Accuracy, Metering, Site
+from estimator.measurements.readings import Readings
+from estimator.network import Network
+from estimator.network.topology import Topology
+from estimator.pipeline.estimate import solve
+from feeders.feeder import Feeder, load_feeder
+from feeders.opendss.notes import few
+from feeders.power_flow import solve_series
+from testbed.readings.matrix import flow_conductors
+from testbed.results.state_tables import VOLTAGE_LIMITS_PU, ratings_a
+from testbed.scenario.bundled import locate
+from testbed.scenario.default_flow_meters import place_flow_meters
+
+LEVELS = (0.15, 0.4, 0.7, 1.0, 0.6, 0.2)
+"""The loads' shares of their ratings, step by step: a swing that moves taps and switches capacitors."""
+
+VOLTAGE_TOLERANCE_PU, CURRENT_TOLERANCE = 1e-6, 1e-5
+
+
+@dataclass(frozen=True)
+class Check:
+    contents: dict[str, str]
+    warnings: tuple[str, ...]
+    voltage_error_pu: float  # the largest, of the phasor
+    current_error: float  # the largest, as a share of the head current referred to the same voltage
+    settings_seen: int  # distinct states of the taps and capacitors
+    moved: tuple[str, ...]  # the kinds of setting that changed: "tap", "state"
+
+    @property
+    def exact(self) -> bool:
+        return self.voltage_error_pu < VOLTAGE_TOLERANCE_PU and self.current_error < CURRENT_TOLERANCE
+
+
+def check(feeder: str | Path) -> Check:
+    """Describe a model, and estimate a few steps of it from exact, complete readings."""
+    loaded = load_feeder(locate("feeder", feeder))
+    network, topology = loaded.network, Topology(loaded.network)
+    flows = flow_conductors(network, list(place_flow_meters(topology, None)))
+    site = Site(
+        network, Metering(np.ones(len(network.customers), dtype=bool), flows, 1.0, accuracy=Accuracy(0, 0, 0))
+    )
+    bcse, sensors = site.bcse(), site.sensors
+    rated = np.array([(customer.kw, customer.kvar) for customer in network.customers])
+    vary = np.random.default_rng(0).uniform(0.8, 1.0, (len(LEVELS), len(rated), 1))
+    power = rated * np.reshape(LEVELS, (-1, 1, 1)) * vary
+    time = pd.date_range("2017-01-01", periods=len(LEVELS), freq="4h")
+    truth = solve_series(loaded, time, power[..., 0], power[..., 1], np.ones(len(time), dtype=bool))
+
+    exact = bcse.sense(truth.voltage_v)
+    flow = np.stack([exact[:, sensors.flow_kw], exact[:, sensors.flow_kvar]], axis=-1)
+    pmu = np.stack([exact[:, sensors.pmu_pu], np.degrees(exact[:, sensors.pmu_rad])], axis=-1)
+    readings = Readings(time, power, exact[:, sensors.voltage_pu], flow, pmu, truth.settings)
+    state, status = solve(site, readings, Loads(power * np.nan, power * np.nan))
+    branch_v = network.base_v[[network.elements[line].nodes[0, at] for line, at in network.branches]]
+    wrong_va = (np.abs(bcse.current_a(state.voltage_v) - truth.current_a) * branch_v).max(axis=1, initial=0)
+    head_va = _head_va(network, truth.voltage_v)
+    voltage_pu = np.abs(truth.voltage_v) / network.base_v
+    return Check(
+        contents=_contents(loaded, topology),
+        warnings=(
+            *loaded.notes,
+            *_warnings(topology, voltage_pu, np.abs(truth.current_a)),
+            *sorted(set(status) - {"ok"}),
+        ),
+        voltage_error_pu=float((np.abs(state.voltage_v - truth.voltage_v) / network.base_v).max()),
+        current_error=float((wrong_va / head_va).max()),
+        settings_seen=len({tuple(row) for row in truth.settings.round(9)}),
+        moved=tuple(
+            sorted(
+                {network.controls[c].quantity for c in np.flatnonzero(np.ptp(truth.settings, axis=0) > 1e-9)}
+            )
+        ),
+    )
+
+
+def _head_va(network: Network, voltage_v: Complexes) -> Floats:
+    """(time,): the current that the source delivers on its busiest phase, times its voltage."""
+    nodes, phases = network.source_nodes, len(network.emf_v)
+    current_a = (network.emf_v - voltage_v[:, nodes]) @ network.elements[0].admittance[:phases, :phases].T
+    return np.asarray((np.abs(current_a) * network.base_v[nodes]).max(axis=1, initial=1.0))
+
+
+def _contents(feeder: Feeder, topology: Topology) -> dict[str, str]:
+    network = feeder.network
+    levels = sorted({f"{volts * 3**0.5 / 1000:.4g}" for volts in network.base_v}, key=float, reverse=True)
+    rated = sum(complex(customer.kw, customer.kvar) for customer in network.customers)
+    controls = Counter(
+        "regulator taps" if c.quantity == "tap" else "capacitor steps" for c in network.controls
+    )
+
+    def counted(counts: Counter[str]) -> str:
+        return ", ".join(f"{name}: {count:,}" for name, count in counts.items()) or "none"
+
+    return {
+        "Circuit": f"{feeder.name}, {feeder.frequency_hz:g} Hz, at {', '.join(levels)} kV",
+        "Size": f"{len(topology.graph):,} buses, {len(network.nodes):,} nodes",
+        "Topology": f"{len(topology.loops)} loops" if topology.loops else "radial",
+        "Elements": counted(Counter(element.kind for element in network.elements[1:])),
+        "Customers": counted(Counter(customer.kind for customer in network.customers)),
+        "Rated load": f"{rated.real:,.0f} kW, {rated.imag:,.0f} kvar",
+        "Controls": counted(controls),
+    }
+
+
+def _warnings(topology: Topology, voltage_pu: Floats, current_a: Floats) -> list[str]:
+    network, (low, high) = topology.network, VOLTAGE_LIMITS_PU
+    outside = ((voltage_pu < low) | (voltage_pu > high)).any(axis=0) & network.energised
+    found = {
+        "Loops, carried as constraints, closed by": topology.loops,
+        f"Nodes outside {low} to {high} pu at some load up to the rated": np.array(network.nodes)[
+            outside
+        ].tolist(),
+        "Lines above their rating": np.array(network.branch_names)[
+            (current_a > ratings_a(network)).any(axis=0)
+        ].tolist(),
+        "Customers rated at zero": [customer.name for customer in network.customers if not customer.kw],
+    }
+    return [f"{label} ({len(names)}): {few(names)}." for label, names in found.items() if names]

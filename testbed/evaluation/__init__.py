@@ -1,0 +1,1 @@
+"""Running the methods on one simulation, and scoring them."""

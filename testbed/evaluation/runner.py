@@ -1,0 +1,183 @@
+"""One experiment, from truth to scores."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from estimator.bcse.metered_network import Site
+from estimator.measurements.calendar import instants
+from estimator.parallel import Progress, Work
+from estimator.pipeline import storage
+from estimator.pipeline.estimate import Estimates, Tracker
+from estimator.pipeline.train import Trained, Trainee
+from estimator.pipeline.validate import Admitted, Intake
+from testbed.cache import cached, code_digest, digest
+from testbed.evaluation.metrics import Reference, score
+from testbed.results.bad_data_tables import check_tables, score_detection
+from testbed.results.state_tables import Tables, estimate_tables, state_tables
+from testbed.scenario import method_lookup
+from testbed.scenario.resolve import Experiment
+from testbed.scenario.schema import Method
+from testbed.world.simulation import Simulation, simulate
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one method made of the test period."""
+
+    method: Method
+    trained: Trained
+    estimates: Estimates
+    defended: bool
+    metrics: dict[str, float]
+
+    @property
+    def leak(self) -> bool:
+        return self.method.name == method_lookup.LEAK
+
+
+class Runner:
+    """Simulates once, then runs the methods on the same readings.
+
+    With ``share_models``, a trained model is kept in the cache for any other run with the same history.
+    """
+
+    def __init__(self, experiment: Experiment, work: Work, share_models: bool = False) -> None:
+        self.experiment, self.work, self.share_models = experiment, work, share_models
+        self.seconds: dict[str, float] = {}
+        with self._timed("simulation"):
+            self.simulation: Simulation = simulate(experiment, work.progress)
+        self.site = Site(self.simulation.network, self.simulation.metering)
+        self.reference = Reference.of(experiment, self.simulation, self.site)
+        self._admitted: dict[bool, Admitted] = {}
+        self._trainee: Trainee | None = None
+
+    def run(self, method: Method, trained: Trained | None = None) -> Outcome:
+        """Train a method, unless it is given ``trained``, then estimate and score."""
+        title = method.title
+        defended = self.experiment.scenario.defence if method.defence is None else method.defence
+
+        def progress(stage: str, done: int, total: int) -> None:
+            self.work.progress(f"{title}: {stage}", done, total)
+
+        trained, train_s = (trained, 0.0) if trained else self._train(method, progress)
+        if defended not in self._admitted:
+            with self._timed("checking readings" if defended else "taking readings unchecked"):
+                intake = Intake(self.site, trained.usual_settings, trained.guard if defended else None)
+                self._admitted[defended] = intake.admit(self.simulation.live, self.work.progress)
+        admitted = self.admitted(defended)
+        if method.name == method_lookup.LEAK:
+            admitted = replace(
+                admitted, readings=replace(admitted.readings, leaked_kw=self.simulation.unseen_kw)
+            )
+        with self._timed(f"{title}: estimating"):
+            estimates = Tracker(trained, self.site).advance(admitted, progress)
+        metrics = score(self.reference, estimates) | self._detection_scores(defended)
+        metrics |= {"train_seconds": train_s, "estimate_seconds": self.seconds[f"{title}: estimating"]}
+        return Outcome(method, trained, estimates, defended, metrics)
+
+    def admitted(self, defended: bool) -> Admitted:
+        """The live readings as the methods got them. Run such a method first."""
+        return self._admitted[defended]
+
+    def tables(self, outcome: Outcome) -> Tables:
+        found = estimate_tables(self.site.network, self.simulation.live.time, outcome.estimates)
+        return found | self.check_tables if outcome.defended else found
+
+    @cached_property
+    def check_tables(self) -> Tables:
+        """What the defence found, which is the same for every method. Run a defended one first."""
+        live = self.simulation.live
+        tables = check_tables(self.site, live, self._admitted[True].checks)
+        return tables | {"detection": score_detection(self.simulation.faults, live.time, tables)}
+
+    def _detection_scores(self, defended: bool) -> dict[str, float]:
+        if not defended:
+            return {"rejected_pct": 0.0, "detection_recall_pct": np.nan, "detection_precision_pct": np.nan}
+        meters, overall = self.check_tables["meters"], self.check_tables["detection"].iloc[0]
+        return {
+            "rejected_pct": 100 * meters["rejected"].sum() / max(meters["readings"].sum(), 1),
+            "detection_recall_pct": overall["recall_pct"],
+            "detection_precision_pct": overall["precision_pct"] if overall["injected"] else np.nan,
+        }
+
+    def _train(self, method: Method, progress: Progress) -> tuple[Trained, float]:
+        """The model, and the seconds that it took when it was trained."""
+
+        def train() -> tuple[Trained, float]:
+            if self._trainee is None:
+                with self._timed("preparing the history"):
+                    self._trainee = Trainee(self.site, self.simulation.history, self.experiment.scenario.seed)
+            shared = self._trainee.training.shared
+            shared.saved_seconds = 0.0
+            with self._timed(f"{method.title}: training"):
+                trainer = method_lookup.trainer(method, self.experiment.given)
+                trained = self._trainee.train(trainer, replace(self.work, progress=progress))
+            return trained, self.seconds[f"{method.title}: training"] + shared.saved_seconds
+
+        def store(folder: Path) -> None:
+            trained, seconds = train()
+            (folder / "model").write_bytes(storage.encode("model", {"trained": trained, "seconds": seconds}))
+
+        def read(folder: Path) -> tuple[Trained, float]:
+            content = storage.decode("model", folder / "model")
+            return content["trained"], content["seconds"]
+
+        if not (self.share_models and method_lookup.is_ours(method)):
+            return train()
+        options = method.model_dump_json(exclude={"label", "defence"})
+        return cached(f"model-{digest(self._history_digest, options)}", store, read)[0]
+
+    @cached_property
+    def _history_digest(self) -> str:
+        history, site = self.simulation.history, self.site
+        given = np.frombuffer(
+            storage.encode("site", {"network": site.network, "metering": site.metering}), np.uint8
+        )
+        series = (history.power, history.voltage_pu, history.flow, history.pmu, history.settings)
+        clock = (instants(history.time), str(history.time.tz))
+        return digest(
+            code_digest(),
+            self.experiment.scenario.seed,
+            given,
+            *clock,
+            *series,
+            *vars(history.bills).values(),
+        )
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        """Time a stage, on one BLAS thread: results then do not depend on the number of cores."""
+        start = perf_counter()
+        with threadpool_limits(1):
+            yield
+        self.seconds[stage] = perf_counter() - start
+
+
+def truth_tables(experiment: Experiment, simulation: Simulation) -> Tables:
+    truth, test, network = simulation.truth, experiment.test, experiment.feeder.network
+    time, demand = experiment.time[test], truth.demand
+    tables = state_tables(network, time, demand.kw[test], demand.kvar[test], truth.voltage_v, truth.current_a)
+    return tables | {
+        "filled": pd.DataFrame(demand.filled[test], time, network.customer_names),
+        "faults": simulation.faults,
+    }
+
+
+def metrics_table(outcomes: list[Outcome]) -> pd.DataFrame:
+    return pd.DataFrame(
+        [{"method": outcome.method.title, **outcome.metrics, "leak": outcome.leak} for outcome in outcomes]
+    )
+
+
+def best_of(outcomes: list[Outcome]) -> Outcome | None:
+    """The method whose currents are nearest the truth. The leak diagnostic is never ranked."""
+    ranked = [outcome for outcome in outcomes if not outcome.leak]
+    return min(ranked, key=lambda o: np.nan_to_num(o.metrics["current_error_pct"], nan=np.inf), default=None)

@@ -1,0 +1,1 @@
+"""Between long tables of readings and the estimator's arrays."""

@@ -1,0 +1,1 @@
+"""Results as tables, and the folders that hold them."""

@@ -1,0 +1,147 @@
+"""Faults in the readings. Each kind is one function, from a meter's (step, channel) values to wrong ones."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from estimator.arrays import Bools, Floats, Ints
+from testbed.readings.matrix import PMU, Channels
+from testbed.scenario.fault_targets import aimed_names, aimed_steps
+from testbed.scenario.resolve import Experiment
+from testbed.scenario.schema import Fault
+from testbed.world.random_streams import stream
+
+
+@dataclass(frozen=True)
+class Strike:
+    """One fault on one meter."""
+
+    series: Floats  # (time, channel) all the meter's values
+    steps: Ints  # those that the fault covers
+    size: float
+    step_h: float
+    rng: np.random.Generator
+
+    @property
+    def values(self) -> Floats:
+        return self.series[self.steps]
+
+
+def _noise(strike: Strike) -> Floats:
+    return strike.values * (1 + strike.size * strike.rng.standard_normal(strike.values.shape))
+
+
+def _stuck(strike: Strike) -> Floats:
+    first = np.take_along_axis(strike.values, np.isnan(strike.values).argmin(axis=0)[None], axis=0)
+    return np.broadcast_to(first, strike.values.shape)
+
+
+def _drift(strike: Strike) -> Floats:
+    return strike.values * (1 + strike.size * np.linspace(0, 1, len(strike.steps) + 1)[1:, None])
+
+
+def _clock(strike: Strike) -> Floats:
+    return strike.series[
+        np.clip(strike.steps - round(strike.size / strike.step_h), 0, len(strike.series) - 1)
+    ]
+
+
+def _scaled(strike: Strike) -> Floats:
+    return strike.values * strike.size
+
+
+@dataclass(frozen=True)
+class Kind:
+    change: Callable[[Strike], Floats]
+    size: float = 0.0
+    by_reading: bool = False  # `share` is of the readings, not of the meters
+
+
+KINDS = {
+    "noise": Kind(_noise, 0.5, by_reading=True),
+    "spike": Kind(_scaled, 10.0, by_reading=True),
+    "zero": Kind(_scaled, 0.0, by_reading=True),
+    "dropout": Kind(_scaled, np.nan, by_reading=True),
+    "outage": Kind(_scaled, np.nan, by_reading=True),
+    "stuck": Kind(_stuck),
+    "drift": Kind(_drift, 1.0),
+    "multiplier": Kind(_scaled, 2.0),
+    "sign": Kind(_scaled, -1.0),
+    "clock": Kind(_clock, 1.0),
+    "stale_tap": Kind(_stuck),
+    "missing_tap": Kind(_scaled, np.nan),
+}
+
+
+def keyed(faults: tuple[Fault, ...]) -> Iterator[tuple[Fault, str]]:
+    """Each fault with a name for its random streams, which the other faults of the list cannot change."""
+    seen: Counter[str] = Counter()
+    for fault in faults:
+        content = fault.model_dump_json(exclude_defaults=True)
+        seen[content] += 1
+        yield fault, f"{content} {seen[content]}"
+
+
+def some_of(names: list[str], share: float, seed: int, key: str) -> list[str]:
+    """That share of the names, and at least one unless the share is zero."""
+    ranked = sorted(names, key=lambda name: stream(seed, "aim", key, name).random())
+    return ranked[: max(round(share * len(names)), share > 0)]
+
+
+def inject(experiment: Experiment, channels: Channels, matrix: Floats) -> list[pd.DataFrame]:
+    """Change ``matrix`` in place, and list every value that changed."""
+    seed, log = experiment.scenario.seed, []
+    reports = ~np.isnan(matrix)  # before any fault, so that one fault's aim does not depend on another's
+    for fault, key in keyed(experiment.scenario.faults):
+        if fault.kind not in KINDS:
+            continue
+        kind, steps = KINDS[fault.kind], np.flatnonzero(aimed_steps(fault, experiment.time, experiment.test))
+        share = 1.0 if fault.share is None else fault.share
+        columns = _columns(fault, channels)
+        names = aimed_names(fault, experiment.feeder.network, experiment.flow_meters)
+        names = [name for name in names if reports[np.ix_(steps, columns[name])].any()]
+        changes = []
+        for name in some_of(names, fault.meter_share * (1.0 if kind.by_reading else share), seed, key):
+            rng = stream(seed, "fault", key, name)
+            hit = _hits(fault, rng, len(steps), experiment.step_h, share if kind.by_reading else 1.0)
+            strike = Strike(
+                matrix[:, columns[name]],
+                steps,
+                kind.size if fault.size is None else fault.size,
+                experiment.step_h,
+                rng,
+            )
+            before, after = strike.values, kind.change(strike)
+            row, column = np.nonzero(hit[:, None] & ~np.isnan(before) & (before != after))
+            matrix[steps[row], columns[name][column]] = after[row, column]
+            changes.append((steps[row], columns[name][column], before[row, column], after[row, column]))
+        if changes:
+            step, channel, clean, value = map(np.concatenate, zip(*changes, strict=True))
+            log.append(
+                channels.long(experiment.time, step, channel, kind=fault.kind, clean=clean, value=value)
+            )
+    return log
+
+
+def _columns(fault: Fault, channels: Channels) -> dict[str, Ints]:
+    """The channels of each meter that the fault changes. A meter with one kind of value has that changed."""
+    table = channels.table
+    if fault.kind in ("outage", "dropout", "stale_tap", "missing_tap"):
+        struck = np.ones(len(table), dtype=bool)
+    else:
+        voltage = table["quantity"] == "voltage_pu"
+        as_voltage = (table["element"] == PMU) | ((table["phase"] == 0) & (fault.quantity == "voltage"))
+        struck = np.where(as_voltage, voltage, table["quantity"].isin(["kw", "kvar"]))
+    return {name: rows[struck[rows]] for name, rows in table.groupby("element").indices.items()}
+
+
+def _hits(fault: Fault, rng: np.random.Generator, steps: int, step_h: float, share: float) -> Bools:
+    """Which steps are struck: each on its own, or for an outage in bursts of random length."""
+    if fault.kind != "outage":
+        return rng.random(steps) < share
+    burst = np.cumsum(rng.random(steps) < step_h / fault.hours)
+    rank = np.argsort(np.argsort(rng.random(steps + 1)[burst], kind="stable"))
+    return rank < round(share * steps)
