@@ -15,7 +15,7 @@ from power_grid_model import PowerGridModel, initialize_array
 from threadpoolctl import threadpool_limits
 
 from estimator.arrays import Complexes, Floats, Ints
-from estimator.bcse import BCSE, Loads, Sensors, Telemetry
+from estimator.bcse import BCSE, LoadPrior, Sensors, Telemetry
 from estimator.network import GROUND, Customer, Element, Network
 from estimator.network.topology import Topology
 
@@ -31,7 +31,7 @@ class Case:
     read: Ints  # the buses whose voltage magnitudes are read
     metered: list[int]  # lines
     bcse: BCSE
-    loads: Loads
+    loads: LoadPrior
     telemetry: Telemetry
 
 
@@ -71,13 +71,13 @@ def make_case(buses: int, steps: int, voltage_share: float, noise: float = 1.0) 
     true = kw[:, None] * [1, 1 / 3] * rng.uniform(0.4, 1.2, (steps, len(kw), 1))
     nothing = np.full((steps, len(sensors)), np.nan)
     settings = np.empty((steps, 0))
-    exact = bcse.sense(bcse.estimate(Loads(true, true), Telemetry(nothing, nothing, settings)).voltage_v)
+    exact = bcse.sense(bcse.estimate(LoadPrior(true, true), Telemetry(nothing, nothing, settings)).voltage_v)
     share = np.where(rng.random(true.shape[:2]) < 0.35, 0.01 / 3, rng.uniform(0.1, 0.3, true.shape[:2]))
     load_std = np.repeat(true[..., :1] * share[..., None], 2, axis=-1)
     std = np.full(exact.shape, 0.0001 / 3)
     std[:, sensors.voltage_pu] = 0.002 / 3
     std[:, sensors.flow_kw] = std[:, sensors.flow_kvar] = np.abs(exact[:, sensors.flow_kw]) * 0.01 / 3
-    loads = Loads(true + noise * load_std * rng.standard_normal(true.shape), load_std)
+    loads = LoadPrior(true + noise * load_std * rng.standard_normal(true.shape), load_std)
     telemetry = Telemetry(exact + noise * std * rng.standard_normal(exact.shape), std, settings)
     return Case(parent, ohm, read, metered, bcse, loads, telemetry)
 

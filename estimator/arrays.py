@@ -7,3 +7,7 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+
+Memory = dict[str, np.ndarray]
+"""What a running estimator carries from one step to the next."""

@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, parallel_config
+from joblib import Parallel, cpu_count, delayed, parallel_config
+
+from estimator.errors import InputError
 
 Result = TypeVar("Result")
 Progress = Callable[[str, int, int], None]
@@ -16,8 +18,8 @@ def silent(stage: str, done: int, total: int) -> None:
 
 
 @dataclass(frozen=True)
-class Work:
-    workers: int = 1
+class Workers:
+    count: int = 1
     progress: Progress = silent
 
     def map(
@@ -32,7 +34,13 @@ class Work:
         self.progress(stage, 0, total)
         backend = {"backend": "threading"} if threads else {"backend": "loky", "inner_max_num_threads": 1}
         with parallel_config(**backend):
-            parallel = Parallel(n_jobs=self.workers, return_as="generator", max_nbytes=None)
+            parallel = Parallel(n_jobs=self.count, return_as="generator", max_nbytes=None)
         for done, result in enumerate(parallel(delayed(job)(*task) for task in tasks), start=1):
             self.progress(stage, done, total)
             yield result
+
+
+def worker_count(workers: int | None) -> int:
+    if workers is not None and workers < 1:
+        raise InputError(f"workers is {workers}. Give 1 or more, or leave it out to use every core.")
+    return workers or int(cpu_count())

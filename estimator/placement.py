@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from estimator.arrays import Complexes, Floats, Ints
-from estimator.bad_data.thresholds import Guard
-from estimator.bcse import Loads
-from estimator.bcse.metered_network import EXACT, Site
-from estimator.measurements.calendar import Calendar
+from estimator.bad_data.thresholds import BadDataThresholds
+from estimator.bcse import LoadPrior
+from estimator.bcse.metered_network import EXACT, MeteredNetwork
+from estimator.measurements.calendar import SLOTS, Calendar
 from estimator.network import GROUND
 
 SOURCE_STD = 0.01
@@ -34,29 +34,29 @@ class Pick:
     current_std_a: Floats  # (primary branch,) of the phasor, with this meter and those picked before
 
 
-def typical_loads(guard: Guard, calendar: Calendar) -> Loads:
+def typical_loads(thresholds: BadDataThresholds, calendar: Calendar) -> LoadPrior:
     """One step that stands for a history: the loads' mean, and the covariance of their profile's errors."""
-    profile = guard.profile
-    share = np.bincount(48 * calendar.month + calendar.slot, minlength=576).reshape(12, 48) / len(
-        calendar.day
-    )
+    profile = thresholds.profile
+    share = np.bincount(SLOTS * calendar.month + calendar.slot, minlength=12 * SLOTS).reshape(
+        12, SLOTS
+    ) / len(calendar.day)
     kw, variance = np.tensordot(share, profile.mean, 2), np.tensordot(share, profile.std**2, 2)
     factors = np.sqrt(variance)[:, None] * profile.loadings
-    return guard.reactive.correlated(kw[None], (variance * profile.own)[None], factors[None])
+    return thresholds.reactive.correlated(kw[None], (variance * profile.own)[None], factors[None])
 
 
 class Linearised:
-    """A site's voltages near the operating point of one step's ``loads``, as a function of z."""
+    """A metered network's voltages near the operating point of one step's ``loads``, as a function of z."""
 
-    def __init__(self, site: Site, loads: Loads, settings: Floats) -> None:
-        self.site, network = site, site.network
+    def __init__(self, metered: MeteredNetwork, loads: LoadPrior, settings: Floats) -> None:
+        self.metered, network = metered, metered.network
         self.power, self._root = loads.mean[0], _square_root(loads)
         counts = np.array([len(customer.ports) for customer in network.customers])
         ports = _across(np.vstack([customer.ports for customer in network.customers]), len(network.nodes))
         owner = np.repeat(np.arange(len(counts)), counts)
         share = sparse.csr_array((1000 / counts[owner], (np.arange(len(owner)), owner)))
         port_va, admittance = share @ (self.power @ np.array([1, 1j])), network.admittance(settings)
-        solver, self.voltage_v = splu(admittance), site.topology.typical_v
+        solver, self.voltage_v = splu(admittance), metered.topology.typical_v
         for _ in range(30):
             drawn = ports.T @ np.conj(port_va / (ports @ self.voltage_v))
             self.voltage_v = solver.solve(network.source_current(network.emf_v) - drawn)
@@ -75,28 +75,28 @@ class Linearised:
 
     def currents(self) -> Floats:
         """(2 primary branch, z): each current's real part, then its imaginary part."""
-        network = self.site.network
-        primary = [network.branches[k] for k in np.flatnonzero(self.site.topology.primary_branches)]
+        network = self.metered.network
+        primary = [network.branches[k] for k in np.flatnonzero(self.metered.topology.primary_branches)]
         return self._rows(_both_parts(network.current_matrix(primary)))
 
     def smart_power(self, customers: Ints) -> Floats:
         """(2 customer, z): each one's readings of kW and kvar."""
         chosen = self._root[(2 * customers[:, None] + np.arange(2)).ravel()].toarray()
         rows = np.pad(chosen, ((0, 0), (0, self._drive.shape[1] - chosen.shape[1])))
-        floor = EXACT * np.repeat(self.site.rated_kva[customers], 2)
+        floor = EXACT * np.repeat(self.metered.rated_kva[customers], 2)
         return self._in_noise(rows, self.power[customers].ravel(), floor)
 
     def smart_voltage(self, customers: Ints) -> Floats:
         """(customer, z): each one's reading of its voltage."""
-        topology = self.site.topology
+        topology = self.metered.topology
         ports = _across(topology.meter_ports[customers], len(self.voltage_v))
-        noise_v = max(self.site.metering.accuracy.voltage / 3, EXACT) * topology.meter_base_v[customers]
+        noise_v = max(self.metered.metering.accuracy.voltage / 3, EXACT) * topology.meter_base_v[customers]
         along = np.exp(-1j * np.angle(ports @ self.voltage_v)) / noise_v
         return self._rows(_both_parts(sparse.diags_array(along) @ ports)[0::2])
 
     def flows(self, conductors: Conductors) -> Floats:
         """(2 conductor, z): each one's readings of kW and kvar."""
-        network = self.site.network
+        network = self.metered.network
         ends = np.array([(network.elements[e].nodes[0, k], GROUND) for e, k in conductors], dtype=int)
         at, through = _across(ends.reshape(-1, 2), len(self.voltage_v)), network.current_matrix([*conductors])
         voltage_kv, current_a = at @ self.voltage_v / 1000, through @ self.voltage_v
@@ -104,20 +104,22 @@ class Linearised:
         flipped = sparse.diags_array(np.tile([1.0, -1.0], len(conductors)))
         change += flipped @ _both_parts(sparse.diags_array(voltage_kv.conj()) @ through)
         mean = (voltage_kv * current_a.conj()).view(float)
-        return self._in_noise(self._rows(change), mean, EXACT * self.site.rated_kva.sum())
+        return self._in_noise(self._rows(change), mean, EXACT * self.metered.rated_kva.sum())
 
     def existing(self) -> Floats:
-        """(reading, z): those of the PMU and of the meters that the site has."""
-        site, nodes = self.site, self.site.network.source_nodes
+        """(reading, z): those of the PMU and of the meters in place."""
+        metered, nodes = self.metered, self.metered.network.source_nodes
         at = _across(np.column_stack([nodes, np.full(len(nodes), GROUND)]), len(self.voltage_v))
-        noise_v = max(site.metering.accuracy.pmu / 3, EXACT) * site.network.base_v[nodes]
+        noise_v = max(metered.metering.accuracy.pmu / 3, EXACT) * metered.network.base_v[nodes]
         pmu = self._rows(_both_parts(sparse.diags_array(1 / noise_v) @ at))
-        live = self.smart_power(np.flatnonzero(site.metering.live))
-        return np.vstack([pmu, live, self.smart_voltage(site.gauged), self.flows(site.metering.flows)])
+        live = self.smart_power(np.flatnonzero(metered.metering.live))
+        return np.vstack(
+            [pmu, live, self.smart_voltage(metered.voltage_metered), self.flows(metered.metering.flows)]
+        )
 
     def _in_noise(self, rows: Floats, mean: Floats, floor: Floats | float) -> Floats:
         size = np.sqrt(mean**2 + _squares(rows))
-        rows /= np.maximum(size * self.site.metering.accuracy.power / 3, floor)[:, None]
+        rows /= np.maximum(size * self.metered.metering.accuracy.power / 3, floor)[:, None]
         return rows
 
     def _rows(self, outputs: sparse.csr_array) -> Floats:
@@ -132,7 +134,7 @@ class Linearised:
 
 def smart_candidates(model: Linearised, customers: Ints) -> tuple[Floats, list[Ints]]:
     """The readings that smart meters at these customers would add, and which rows are each one's."""
-    metering, count = model.site.metering, len(customers)
+    metering, count = model.metered.metering, len(customers)
     new_voltage = metering.secondaries & ~metering.voltage[customers]
     rows = np.vstack([model.smart_power(customers), model.smart_voltage(customers[new_voltage])])
     third = 2 * count + np.cumsum(new_voltage) - 1
@@ -146,7 +148,7 @@ def flow_candidates(model: Linearised, meters: list[Conductors]) -> tuple[Floats
 
 
 class Posterior:
-    """The currents' uncertainty given a site's meters, and what each candidate would add."""
+    """The currents' uncertainty given the meters in place, and what each candidate would add."""
 
     def __init__(self, model: Linearised, readings: Floats, candidates: list[Ints]) -> None:
         """``readings`` is used as working space."""
@@ -192,7 +194,7 @@ class Posterior:
         return explained[0], explained[1]
 
 
-def _square_root(loads: Loads) -> sparse.csr_array:
+def _square_root(loads: LoadPrior) -> sparse.csr_array:
     """(2 customer, z): each one's kW, then its kvar, on its own two errors and on the shared factors."""
     std = loads.std[0]
     rho = np.zeros(len(std)) if loads.correlation is None else loads.correlation[0]

@@ -6,6 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from estimator.arrays import Floats, Ints
+from estimator.stored import stored_as
+
+MAD_TO_STD = 1.48
+"""A Gaussian's standard deviation, in median absolute deviations."""
 
 
 def mean_of(values: Floats, axis: int = 0) -> Floats:
@@ -47,6 +51,7 @@ def group_means(
     return (total + weight * (mean_of(values) if prior is None else prior)) / (count + weight)
 
 
+@stored_as("MinMax")
 @dataclass(frozen=True)
 class MinMax:
     """Scaling to [0, 1] by each column's range in training."""

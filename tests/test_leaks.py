@@ -1,23 +1,19 @@
 """An estimate sees only the readings up to its step, and no meter feeds its own pseudo-measurement."""
 
-import ast
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import testbed
-from estimator.bcse.metered_network import Site
-from estimator.methods.seasonal_rvm import online
+from estimator.bcse.metered_network import MeteredNetwork
+from estimator.methods.seasonal_rvm import CLOSED_LOOP, RvmOptions, offline
 from estimator.parallel import silent
-from estimator.pipeline.train import Trainee
+from estimator.pipeline.train import PreparedHistory
 from testbed.scenario.resolve import read_scenario, resolve
 from testbed.world.loads import make_demand
 from testbed.world.simulation import simulate
 from tests.support.village import FEEDER, LIVE, METHODS, village
 
-ROOT = Path(__file__).parents[1]
 TABLES = ("pseudo_kw", "pseudo_kw_std", "load_kw", "load_kw_std", "voltage_pu", "current_a")
 
 
@@ -60,13 +56,15 @@ def test_a_reading_does_not_feed_its_own_pseudo_measurement(model, files, factor
 
 def test_the_offline_feedback_leaves_out_the_customers_own_meter(monkeypatch):
     simulation = simulate(resolve(read_scenario(village())), silent)
-    site = Site(simulation.network, simulation.metering)
-    training, calls = Trainee(site, simulation.history, 0).training, []
-    original = online._offline_feedback
-    monkeypatch.setattr(online, "_offline_feedback", lambda *given: calls.append(given) or original(*given))
-    online.train(training, online.Options(), closed=True)
+    metered = MeteredNetwork(simulation.network, simulation.metering)
+    training, calls = PreparedHistory(metered, simulation.history, 0).training, []
+    original = offline.stage_1_offline_bcse
+    monkeypatch.setattr(
+        offline, "stage_1_offline_bcse", lambda *given: calls.append(given) or original(*given)
+    )
+    CLOSED_LOOP.trainer(RvmOptions())(training)
     before = original(*calls[0])
-    customers = [site.network.customer_names.index(name) for name in ("home4", "home2")]  # live, and not
+    customers = [metered.network.customer_names.index(name) for name in ("home4", "home2")]  # live, and not
     training.history.power[:, customers] *= 1.5
     training.history.voltage_pu[:, customers[1]] -= 0.01
     training.history.voltage_pu[:, customers[0]] -= 0.01
@@ -103,22 +101,3 @@ def test_the_leak_diagnostic_does_leak_and_says_so():
     assert list(metrics["method"]) == ["rvm-closed", "mine-leak"]
     assert list(metrics["leak"]) == [False, True]
     assert metrics["pseudo_wape_pct"][1] < 3 < 10 < metrics["pseudo_wape_pct"][0]
-
-
-@pytest.mark.parametrize(
-    ("package", "banned"),
-    [
-        ("estimator", {"feeders", "testbed", "opendssdirect", "dss", "ruamel", "matplotlib"}),
-        ("feeders", {"testbed"}),
-    ],
-)
-def test_imports_go_one_way(package, banned):
-    nodes = [
-        node
-        for path in (ROOT / package).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
-    ]
-    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    assert "numpy" in modules
-    assert not banned & {module.partition(".")[0] for module in modules}

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator.arrays import Bools, Floats, Ints
-from estimator.bcse import Loads, Telemetry
-from estimator.bcse.metered_network import Site
+from estimator.bcse import LoadPrior, Telemetry
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.readings import Readings
 
 LEAST_POWER = 1e-3
@@ -32,61 +32,67 @@ class Evidence:
 
 
 def problem(
-    site: Site, readings: Readings, pseudo: Loads, power_out: Bools, sensor_out: Bools
-) -> tuple[Loads, Telemetry]:
+    metered: MeteredNetwork, readings: Readings, pseudo: LoadPrior, power_out: Bools, sensor_out: Bools
+) -> tuple[LoadPrior, Telemetry]:
     """BCSE's input, with some readings set aside."""
     doubted = (power_out & ~np.isnan(readings.kw))[..., None]
     # A doubted reading may be true, so BCSE must be free to reach it without blaming another sensor.
-    reach = np.fmin(np.abs(readings.power - pseudo.mean) / 2, 10 * site.rated_kva[:, None])
+    reach = np.fmin(np.abs(readings.power - pseudo.mean) / 2, 10 * metered.rated_kva[:, None])
     loose = replace(pseudo, std=np.where(doubted, np.maximum(3 * pseudo.std, reach), pseudo.std))
-    loads = site.loads(readings.without(power_out, np.zeros_like(power_out)), loose)
-    loads = replace(loads, std=np.maximum(loads.std, LEAST_POWER * site.rated_kva[:, None]))
-    telemetry = _telemetry(site, readings)
-    vague = SET_ASIDE * telemetry.std * np.fmax(1, np.abs(telemetry.value) * _is_gauge(site))
+    loads = metered.loads(readings.without(power_out, np.zeros_like(power_out)), loose)
+    loads = replace(loads, std=np.maximum(loads.std, LEAST_POWER * metered.rated_kva[:, None]))
+    telemetry = _telemetry(metered, readings)
+    vague = SET_ASIDE * telemetry.std * np.fmax(1, np.abs(telemetry.value) * _is_gauge(metered))
     return loads, replace(telemetry, std=np.where(sensor_out, vague, telemetry.std))
 
 
-def weigh(site: Site, readings: Readings, pseudo: Loads, power_out: Bools, sensor_out: Bools) -> Evidence:
-    loads, telemetry = problem(site, readings, pseudo, power_out, sensor_out)
-    bcse = site.bcse(loads.rank)
-    state = bcse.estimate(loads, telemetry, spread=True, tolerance_pu=1e-6)
-    assert state.spread
+def weigh(
+    metered: MeteredNetwork, readings: Readings, pseudo: LoadPrior, power_out: Bools, sensor_out: Bools
+) -> Evidence:
+    loads, telemetry = problem(metered, readings, pseudo, power_out, sensor_out)
+    bcse = metered.bcse(loads.rank)
+    state = bcse.estimate(loads, telemetry, uncertainty=True, tolerance_pu=1e-6)
+    assert state.uncertainty
     failed = np.where(state.converged, 1.0, np.nan)[:, None]
     with np.errstate(all="ignore"):
         # The posterior is the prior times the network's likelihood, so dividing by the prior leaves that.
         prior = loads.total_std[..., 0] ** 2
-        gained = np.clip(1 - state.spread.power_std[..., 0] ** 2 / prior, 1e-12, 1 - 1e-12)
-        redundancy = np.clip(state.spread.redundancy, 1e-12, 1)
+        gained = np.clip(1 - state.uncertainty.power_std[..., 0] ** 2 / prior, 1e-12, 1 - 1e-12)
+        redundancy = np.clip(state.uncertainty.redundancy, 1e-12, 1)
         others = telemetry.std**2 * (1 / redundancy - 1)
         return Evidence(
             network_kw=(loads.mean[..., 0] + (state.power - loads.mean)[..., 0] / gained) * failed,
             network_std=np.sqrt(prior * (1 / gained - 1)),
             innovation=bcse.residual(state.voltage_v, telemetry.value) / redundancy * failed,
-            innovation_std=np.sqrt(others + _telemetry(site, readings).std ** 2),
+            innovation_std=np.sqrt(others + _telemetry(metered, readings).std ** 2),
             objective=bcse.objective(loads, telemetry, state),
-            voltage_pu=np.abs(state.voltage_v) / site.network.base_v,
+            voltage_pu=np.abs(state.voltage_v) / metered.network.base_v,
         )
 
 
-def expected_flows(site: Site, readings: Readings, pseudo: Loads, power_out: Bools) -> tuple[Floats, Floats]:
+def expected_flows(
+    metered: MeteredNetwork, readings: Readings, pseudo: LoadPrior, power_out: Bools
+) -> tuple[Floats, Floats]:
     """(time, flow meter): the kW that the loads alone imply, and the sum of those loads' sizes.
 
     A meter's channels confirm one another, so a wrong multiplier hides from each one's own residual.
     """
-    loads = site.loads(readings.without(power_out, np.zeros_like(power_out)), Loads(pseudo.mean, pseudo.std))
-    nothing = np.full((len(readings), len(site.balance.sensors)), np.nan)
-    state = site.balance.estimate(loads, Telemetry(nothing, nothing, readings.settings), tolerance_pu=1e-5)
-    flow_kw = site.balance.sense(state.voltage_v)[:, site.sensors.flow_kw]
-    expected = np.where(state.converged[:, None], site.flow_totals(flow_kw), np.nan)
-    gross = np.abs(loads.mean[..., 0]) @ site.below_flow_meters.T
-    return expected, np.fmax(gross, np.abs(expected)) + LEAST_POWER * site.rated_kva.sum()
+    loads = metered.loads(
+        readings.without(power_out, np.zeros_like(power_out)), LoadPrior(pseudo.mean, pseudo.std)
+    )
+    nothing = np.full((len(readings), len(metered.balance.sensors)), np.nan)
+    state = metered.balance.estimate(loads, Telemetry(nothing, nothing, readings.settings), tolerance_pu=1e-5)
+    flow_kw = metered.balance.sense(state.voltage_v)[:, metered.sensors.flow_kw]
+    expected = np.where(state.converged[:, None], metered.flow_totals(flow_kw), np.nan)
+    gross = np.abs(loads.mean[..., 0]) @ metered.below_flow_meters.T
+    return expected, np.fmax(gross, np.abs(expected)) + LEAST_POWER * metered.rated_kva.sum()
 
 
-def _is_gauge(site: Site) -> Bools:
-    return np.arange(len(site.sensors)) >= site.sensors.flow_kvar.stop
+def _is_gauge(metered: MeteredNetwork) -> Bools:
+    return np.arange(len(metered.sensors)) >= metered.sensors.flow_kvar.stop
 
 
-def _telemetry(site: Site, readings: Readings) -> Telemetry:
-    telemetry = site.telemetry(readings)
-    least = np.where(_is_gauge(site), LEAST_PU, 0.1 * LEAST_POWER * site.rated_kva.sum())
+def _telemetry(metered: MeteredNetwork, readings: Readings) -> Telemetry:
+    telemetry = metered.telemetry(readings)
+    least = np.where(_is_gauge(metered), LEAST_PU, 0.1 * LEAST_POWER * metered.rated_kva.sum())
     return replace(telemetry, std=np.maximum(telemetry.std, least))

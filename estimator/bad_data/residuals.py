@@ -12,9 +12,9 @@ from estimator.arrays import Bools, Floats, Ints
 from estimator.bad_data import odds
 from estimator.bad_data.leave_one_out import Evidence, expected_flows, problem, weigh
 from estimator.bad_data.tap_search import search_settings
-from estimator.bad_data.thresholds import Guard
-from estimator.bcse import Loads
-from estimator.bcse.metered_network import Site
+from estimator.bad_data.thresholds import BadDataThresholds
+from estimator.bcse import LoadPrior
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.readings import Readings
 
 CHI2_LEVEL = 0.99
@@ -40,40 +40,47 @@ class Verdict:
     sensor_out: Bools  # (time, sensor)
     settings: Floats  # (time, control), corrected
     chi2_failed: Bools  # (time,) before any sensor was rejected
-    pseudo: Loads
+    pseudo: LoadPrior
     evidence: Evidence
     expected_flow_kw: Floats  # (time, flow meter)
     flow_gap: Floats  # (time, flow meter) as a share of the loads below it
 
 
 def screen(
-    site: Site, guard: Guard, readings: Readings, held_power: Bools, held_sensor: Bools, guessed: Bools
+    metered: MeteredNetwork,
+    thresholds: BadDataThresholds,
+    readings: Readings,
+    held_power: Bools,
+    held_sensor: Bools,
+    setting_missing: Bools,
 ) -> Verdict:
-    """Judge some steps. The ``held`` meters stay out regardless; ``guessed`` settings were not sent."""
-    customers = len(site.network.customers)
-    pseudo = guard.pseudo(readings.without(held_power, np.zeros_like(held_power)))
-    gap = odds.log_gap(readings.kw, pseudo.mean[..., 0], guard.unit_kw)
-    prior_odds = odds.against_pseudo(gap, np.where(gap < 0, guard.spread[0], guard.spread[1]))
+    """Judge some steps. The ``held`` meters stay out regardless; a missing setting was not sent."""
+    customers = len(metered.network.customers)
+    pseudo = thresholds.pseudo(readings.without(held_power, np.zeros_like(held_power)))
+    gap = odds.log_gap(readings.kw, pseudo.mean[..., 0], thresholds.unit_kw)
+    prior_odds = odds.against_pseudo(
+        gap, np.where(gap < 0, thresholds.log_error_std[0], thresholds.log_error_std[1])
+    )
     power_out = (prior_odds > SUSPECT) | held_power
 
-    expected, gross = expected_flows(site, readings, pseudo, power_out)
-    flow_gap = _unshared((site.flow_totals(readings.flow[..., 0]) - expected) / gross)
-    group = _sensor_groups(site)
-    value = site.telemetry(readings).value
+    expected, gross = expected_flows(metered, readings, pseudo, power_out)
+    flow_gap = _unshared((metered.flow_totals(readings.flow[..., 0]) - expected) / gross)
+    group = _sensor_groups(metered)
+    value = metered.telemetry(readings).value
     fixed = np.broadcast_to(held_sensor, value.shape).copy()
-    magnitudes = slice(site.sensors.voltage_pu.start, site.sensors.pmu_pu.stop)
+    magnitudes = slice(metered.sensors.voltage_pu.start, metered.sensors.pmu_pu.stop)
     fixed[:, magnitudes] |= np.abs(value[:, magnitudes] - 1) > 0.5
-    far = np.abs(flow_gap) > np.maximum(FLOW_SIGMAS * guard.flow_spread, FLOW_GAP)
-    flows = site.sensors.flow_kvar.stop
+    far = np.abs(flow_gap) > np.maximum(FLOW_SIGMAS * thresholds.flow_spread, FLOW_GAP)
+    flows = metered.sensors.flow_kvar.stop
     fixed[:, :flows] |= far[:, group[:flows]]
     fixed = _by_group(fixed, group)
 
     # An item is a smart meter's power, a flow meter, a smart meter's voltage, or the PMU.
     out = np.hstack([power_out, fixed])
     locked = np.hstack([np.broadcast_to(held_power, power_out.shape), fixed])
-    evidence = weigh(site, readings, pseudo, power_out, fixed[:, group])
+    evidence = weigh(metered, readings, pseudo, power_out, fixed[:, group])
     limit = chi2.ppf(CHI2_LEVEL, np.maximum((~np.isnan(value) & ~fixed[:, group]).sum(axis=1), 1))
-    limit *= np.mean(guard.sensor_scale**2)
+    limit *= np.mean(thresholds.sensor_scale**2)
     chi2_failed = evidence.objective > limit
 
     def reweigh(steps: Ints) -> None:
@@ -83,10 +90,10 @@ def screen(
             out[steps, :customers],
             out[steps, customers:][:, group],
         )
-        evidence.put(steps, weigh(site, *part))
+        evidence.put(steps, weigh(metered, *part))
 
-    doubtful = np.flatnonzero((evidence.objective > 1.5 * limit) | guessed.any(axis=1))
-    if len(doubtful) and guessed.size:
+    doubtful = np.flatnonzero((evidence.objective > 1.5 * limit) | setting_missing.any(axis=1))
+    if len(doubtful) and setting_missing.size:
         part = (
             readings.take(doubtful),
             pseudo.take(doubtful),
@@ -94,7 +101,7 @@ def screen(
             fixed[doubtful][:, group],
         )
         settings = readings.settings.copy()
-        settings[doubtful] = search_settings(site, *problem(site, *part), guessed[doubtful])
+        settings[doubtful] = search_settings(metered, *problem(metered, *part), setting_missing[doubtful])
         moved = np.flatnonzero((settings != readings.settings).any(axis=1))
         readings = replace(readings, settings=settings)
         if len(moved):
@@ -105,8 +112,8 @@ def screen(
         limits = np.where(evidence.objective > limit, *LIMITS)[:, None]
         score = np.hstack(
             [
-                _power_odds(guard, readings.kw, pseudo, prior_odds, evidence),
-                _by_group(_sensor_odds(site, guard, value, gross, limits, evidence), group),
+                _power_odds(thresholds, readings.kw, pseudo, prior_odds, evidence),
+                _by_group(_sensor_odds(metered, thresholds, value, gross, limits, evidence), group),
             ]
         )
         back = out & ~locked & ~returned & (score < 0) & np.isfinite(evidence.objective)[:, None]
@@ -125,8 +132,10 @@ def screen(
     )
 
 
-def _power_odds(guard: Guard, kw: Floats, pseudo: Loads, prior_odds: Floats, evidence: Evidence) -> Floats:
-    pseudo_kw, network_std = pseudo.mean[..., 0], evidence.network_std * guard.network_scale
+def _power_odds(
+    thresholds: BadDataThresholds, kw: Floats, pseudo: LoadPrior, prior_odds: Floats, evidence: Evidence
+) -> Floats:
+    pseudo_kw, network_std = pseudo.mean[..., 0], evidence.network_std * thresholds.network_scale
     network_std = np.hypot(network_std, MATERIAL / 4 * np.minimum(np.abs(kw), np.abs(evidence.network_kw)))
     total = prior_odds + odds.against_network(
         kw, pseudo_kw, pseudo.total_std[..., 0], evidence.network_kw, network_std
@@ -135,23 +144,28 @@ def _power_odds(guard: Guard, kw: Floats, pseudo: Loads, prior_odds: Floats, evi
 
 
 def _sensor_odds(
-    site: Site, guard: Guard, value: Floats, gross: Floats, limits: Floats, evidence: Evidence
+    metered: MeteredNetwork,
+    thresholds: BadDataThresholds,
+    value: Floats,
+    gross: Floats,
+    limits: Floats,
+    evidence: Evidence,
 ) -> Floats:
-    score = odds.of_residual(evidence.innovation / evidence.innovation_std / guard.sensor_scale, limits)
-    flows = site.sensors.flow_kvar.stop
-    group = _sensor_groups(site)[:flows]
+    score = odds.of_residual(evidence.innovation / evidence.innovation_std / thresholds.sensor_scale, limits)
+    flows = metered.sensors.flow_kvar.stop
+    group = _sensor_groups(metered)[:flows]
     per_conductor = gross[:, group] / np.bincount(group)[group] * 2
     score[:, :flows][np.abs(evidence.innovation[:, :flows]) < MATERIAL * per_conductor] = -np.inf
     return np.where(np.isnan(score + value), -np.inf, score)
 
 
-def _sensor_groups(site: Site) -> Ints:
+def _sensor_groups(metered: MeteredNetwork) -> Ints:
     """Which item each sensor belongs to: a flow meter and the PMU are each rejected whole."""
-    meter = np.zeros(len(site.sensors.flows), dtype=np.int64)
-    for index, conductors in enumerate(site.flow_meters.values()):
+    meter = np.zeros(len(metered.sensors.flows), dtype=np.int64)
+    for index, conductors in enumerate(metered.flow_meters.values()):
         meter[conductors] = index
-    voltages = len(site.flow_meters) + np.arange(len(site.gauged) + 1)
-    return np.concatenate([meter, meter, voltages[:-1], np.full(2 * site.sensors.phases, voltages[-1])])
+    voltages = len(metered.flow_meters) + np.arange(len(metered.voltage_metered) + 1)
+    return np.concatenate([meter, meter, voltages[:-1], np.full(2 * metered.sensors.phases, voltages[-1])])
 
 
 def _by_group(values: np.ndarray, group: Ints) -> np.ndarray:

@@ -7,82 +7,96 @@ import numpy as np
 from estimator.arrays import Floats
 from estimator.bad_data.leave_one_out import expected_flows, weigh
 from estimator.bad_data.odds import log_gap
-from estimator.bcse import Loads
-from estimator.bcse.metered_network import Site
+from estimator.bcse import LoadPrior
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.loads.gaussian_profile import Profile
 from estimator.loads.reactive_power import Reactive
 from estimator.measurements.readings import Readings
-from estimator.methods.base import Training
 from estimator.statistics import MinMax, mean_of, quantile_of
+from estimator.stored import stored_as
 
 SAMPLE = 240
 """Steps of the history on which the residuals are calibrated."""
 
+T_95, T_95_OVER_90 = 1.94, 1.35
+"""The 95% point of the Student's t that ``odds`` uses, and its ratio to the 90% point. The upper tail is
+judged from its 90% point, since spikes in the history lie beyond that."""
 
+LEAST_LOG_GAP = 0.3
+"""However regular a load was, one reading in twenty may stray from its pseudo-measurement by this."""
+
+WITHIN_ONE_STD = 0.68
+
+
+@stored_as("Guard", log_error_std="spread")
 @dataclass(frozen=True)
-class Guard:
+class BadDataThresholds:
     profile: Profile
     reactive: Reactive
     span: MinMax  # of each customer's kW
     unit_kw: Floats  # (customer,) below this size, a load's errors stop shrinking with it
-    spread: Floats  # (2, customer) of the log of reading over pseudo-measurement: below it, and above
+    log_error_std: Floats  # (2, customer) of the log of reading over pseudo-measurement: below it, and above
     network_scale: Floats  # (customer,) how much wider than BCSE says the network's evidence scatters
     sensor_scale: Floats  # (sensor,) the same for a sensor's normalised residual
     flow_spread: Floats  # (flow meter,) of its gap from the loads' sum, as a share of that
     longest_run: Floats  # (power meter,) steps with one value
 
-    def pseudo(self, readings: Readings) -> Loads:
+    def pseudo(self, readings: Readings) -> LoadPrior:
         return _pseudo(self.profile, self.reactive, self.span, readings)
 
 
-def _pseudo(profile: Profile, reactive: Reactive, span: MinMax, readings: Readings) -> Loads:
+def _pseudo(profile: Profile, reactive: Reactive, span: MinMax, readings: Readings) -> LoadPrior:
     kw, variance, factors = profile.predict(readings.kw, readings.calendar)
     return reactive.correlated(span.clip(kw), variance, factors)
 
 
-def meter_kw(site: Site, readings: Readings) -> Floats:
+def meter_kw(metered: MeteredNetwork, readings: Readings) -> Floats:
     """(time, power meter): the smart meters' kW, then each flow meter's total."""
-    return np.hstack([readings.kw, site.flow_totals(readings.flow[..., 0])])
+    return np.hstack([readings.kw, metered.flow_totals(readings.flow[..., 0])])
 
 
-def train_guard(training: Training) -> Guard:
-    site, history, kw = training.site, training.history, training.kw
-    profile = Profile.of(kw, history.calendar, training.guessed)
+def learn_thresholds(
+    metered: MeteredNetwork, history: Readings, kw: Floats, reactive: Reactive, imputed_variance_kw2: Floats
+) -> BadDataThresholds:
+    """``kw`` is the history's, less its outliers."""
+    profile = Profile.of(kw, history.calendar, imputed_variance_kw2)
     span = MinMax(
         np.minimum(quantile_of(kw, 0.02), 0.5 * quantile_of(kw, 0.02) + 0.5 * quantile_of(kw, 0)),
         MinMax.of(kw).high,
     )
-    unit_kw = 0.1 * mean_of(np.abs(kw)) + 1e-3 * site.rated_kva
+    unit_kw = 0.1 * mean_of(np.abs(kw)) + 1e-3 * metered.rated_kva
     unit_kw = np.where(span.low < 0, 10 * unit_kw, unit_kw)  # a net load crosses zero freely
 
     def sample(count: int) -> Readings:
         return history.take(np.random.default_rng(0).permutation(len(history))[:count])
 
     many = sample(10 * SAMPLE)
-    gap = log_gap(many.kw, _pseudo(profile, training.reactive, span, many).mean[..., 0], unit_kw)
-    spread = np.maximum([-quantile_of(gap, 0.05), quantile_of(gap, 0.9) * 1.35], 0.3) / 1.94
+    gap = log_gap(many.kw, _pseudo(profile, reactive, span, many).mean[..., 0], unit_kw)
+    log_error_std = (
+        np.maximum([-quantile_of(gap, 0.05), quantile_of(gap, 0.9) * T_95_OVER_90], LEAST_LOG_GAP) / T_95
+    )
 
-    few = site.as_live(sample(SAMPLE))
-    pseudo = _pseudo(profile, training.reactive, span, few)
+    few = metered.as_live(sample(SAMPLE))
+    pseudo = _pseudo(profile, reactive, span, few)
     none_out = np.zeros(few.kw.shape, dtype=bool)
-    evidence = weigh(site, few, pseudo, none_out, np.zeros((len(few), len(site.sensors)), dtype=bool))
-    expected, gross = expected_flows(site, few, pseudo, none_out)
-    return Guard(
+    evidence = weigh(metered, few, pseudo, none_out, np.zeros((len(few), len(metered.sensors)), dtype=bool))
+    expected, gross = expected_flows(metered, few, pseudo, none_out)
+    return BadDataThresholds(
         profile=profile,
-        reactive=training.reactive,
+        reactive=reactive,
         span=span,
         unit_kw=unit_kw,
-        spread=spread,
+        log_error_std=log_error_std,
         network_scale=np.maximum(_scatter((evidence.network_kw - few.kw) / evidence.network_std), 1),
         sensor_scale=np.maximum(_scatter(evidence.innovation / evidence.innovation_std), 1),
-        flow_spread=_scatter((site.flow_totals(few.flow[..., 0]) - expected) / gross),
-        longest_run=_longest_runs(meter_kw(site, history)),
+        flow_spread=_scatter((metered.flow_totals(few.flow[..., 0]) - expected) / gross),
+        longest_run=_longest_runs(meter_kw(metered, history)),
     )
 
 
 def _scatter(values: Floats) -> Floats:
     """A standard deviation that a fifth of bad values cannot inflate much."""
-    return quantile_of(np.abs(values), 0.68)
+    return quantile_of(np.abs(values), WITHIN_ONE_STD)
 
 
 def _longest_runs(kw: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """Three-phase branch-current state estimation (BCSE), and the load estimate (DLE) that follows from it."""
 
-from estimator.bcse.measurements import Loads, Sensors, Telemetry
+from estimator.bcse.measurements import LoadPrior, Sensors, Telemetry
 from estimator.bcse.solver import BCSE, State
 
-__all__ = ["BCSE", "Loads", "Sensors", "State", "Telemetry"]
+__all__ = ["BCSE", "LoadPrior", "Sensors", "State", "Telemetry"]

@@ -43,13 +43,13 @@ class Rows(NamedTuple):
     voltage: Ints  # (node + 1, 2) real and imaginary volts; the last is the earth
     power: Ints  # (customer, 2)
     port: Ints  # (port, 3, 2): the current, and its derivatives by kW and by the conjugate voltage
-    gauge: Ints  # (voltage sensor, 5): gradient, weighted gradient, residual
+    voltage_sensor: Ints  # (voltage sensor, 5): gradient, weighted gradient, residual
     inputs: int
     control: Ints  # (term,) s**power - default**power
     mean: Ints  # (customer, 2)
     precision: Ints  # (customer, 3): kW², kW·kvar, kvar²
     reading: Ints  # (sensor,)
-    spread: Ints  # (sensor,) a flow meter's variance, or a voltage sensor's weight
+    variance_or_weight: Ints  # (sensor,) a flow meter's variance, or a voltage sensor's weight
     loading: Ints  # (customer, 2, rank) precision @ factors
     gram: Ints  # (rank, rank) I + factorsᵀ @ precision @ factors
     size: int
@@ -76,8 +76,10 @@ class Equations:
         self.port_owner = np.repeat(np.arange(customers), [len(c.ports) for c in network.customers])
         pmu = np.column_stack([network.source_nodes, np.full(sensors.phases, GROUND)])
         read = np.array(sensors.voltages, dtype=int)
-        self.gauges = np.concatenate([topology.meter_ports[read], pmu, pmu])
-        self.gauge_base_v = np.concatenate([topology.meter_base_v[read], *[network.base_v[pmu[:, 0]]] * 2])
+        self.voltage_sensors = np.concatenate([topology.meter_ports[read], pmu, pmu])
+        self.voltage_sensor_base_v = np.concatenate(
+            [topology.meter_base_v[read], *[network.base_v[pmu[:, 0]]] * 2]
+        )
         self.flow_matrix = network.current_matrix(list(sensors.flows))
         self.flow_nodes = np.array([network.elements[e].nodes[0, at] for e, at in sensors.flows], dtype=int)
         self.branch_matrix = network.current_matrix(network.branches)
@@ -96,13 +98,13 @@ class Equations:
             voltage=row.take(nodes + 1, 2),
             power=row.take(customers, 2),
             port=row.take(len(self.ports), 3, 2),
-            gauge=row.take(len(self.gauges), 5),
+            voltage_sensor=row.take(len(self.voltage_sensors), 5),
             inputs=row.used,
             control=row.take(sum(len(control.powers) for control in network.controls)),
             mean=row.take(customers, 2),
             precision=row.take(customers, 3),
             reading=row.take(len(sensors)),
-            spread=row.take(len(sensors)),
+            variance_or_weight=row.take(len(sensors)),
             loading=row.take(customers, 2, rank),
             gram=row.take(rank, rank),
             size=row.used,
@@ -218,20 +220,32 @@ class Equations:
 
     def _voltage_sensors(self) -> None:
         """Hᵀ R⁻¹ H and Hᵀ R⁻¹ (z - h), for magnitudes and the PMU's angles."""
-        gauge = self.rows.gauge
+        voltage_sensor = self.rows.voltage_sensor
         for i in range(2):
-            for sensor, node, sign in _ends(self.gauges):
-                self._add(self.voltage[node, i], RIGHT_SIDE, sign, gauge[sensor, 2 + i], gauge[sensor, 4])
+            for sensor, node, sign in _ends(self.voltage_sensors):
+                self._add(
+                    self.voltage[node, i],
+                    RIGHT_SIDE,
+                    sign,
+                    voltage_sensor[sensor, 2 + i],
+                    voltage_sensor[sensor, 4],
+                )
             for j in range(2):
-                for sensor, node, other, sign in _end_pairs(self.gauges):
+                for sensor, node, other, sign in _end_pairs(self.voltage_sensors):
                     row, column = self.voltage[node, i], self.voltage[other, j]
-                    self._add(row, column, sign * (row >= column), gauge[sensor, 2 + i], gauge[sensor, j])
+                    self._add(
+                        row,
+                        column,
+                        sign * (row >= column),
+                        voltage_sensor[sensor, 2 + i],
+                        voltage_sensor[sensor, j],
+                    )
 
     def _flow_meters(self) -> None:
         """S = V conj(I), as a constraint softened by its variance: a weight would swamp a switch's row."""
         rows, sensors = self.rows, self.sensors
         for part, channels in enumerate((sensors.flow_kw, sensors.flow_kvar)):
-            self._add(self.flow[:, part], self.flow[:, part], -1.0, rows.spread[channels])
+            self._add(self.flow[:, part], self.flow[:, part], -1.0, rows.variance_or_weight[channels])
             self._add(self.flow[:, part], RIGHT_SIDE, 1.0, rows.reading[channels])
         entries = self.flow_matrix.tocoo()
         flow, here, there = self.flow[entries.row], self.flow_nodes[entries.row], entries.col
@@ -271,8 +285,13 @@ class Equations:
         for kind, pairs in (("voltage", self.voltage), ("power", self.power), ("flow", self.flow)):
             of_pairs(ask(kind, len(pairs)), pairs)
         of_pairs(ask("probe", len(self.probe)), self.probe)
-        sensor, end = np.nonzero(self.gauges != GROUND)
-        of_sums(ask("gauge", len(self.gauges)), sensor, self.gauges[sensor, end], 1.0 - 2 * end + 0j)
+        sensor, end = np.nonzero(self.voltage_sensors != GROUND)
+        of_sums(
+            ask("gauge", len(self.voltage_sensors)),
+            sensor,
+            self.voltage_sensors[sensor, end],
+            1.0 - 2 * end + 0j,
+        )
         entries = self.branch_matrix.tocoo()
         of_sums(ask("current", entries.shape[0]), entries.row, entries.col, entries.data)
         row, column, weight, target = (np.concatenate(part) for part in zip(*parts, strict=True))

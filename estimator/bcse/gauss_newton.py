@@ -24,8 +24,8 @@ class Wiring(NamedTuple):
     ports: Ints
     port_owner: Ints
     port_share: Floats
-    gauges: Ints
-    gauge_base_v: Floats
+    voltage_sensors: Ints
+    voltage_sensor_base_v: Floats
     angles: int  # the last so many gauges read an angle
     voltage_unknown: int  # the first of its block
     power_unknown: int
@@ -56,15 +56,22 @@ def _linearise(wiring: Wiring, rows: Rows, q: Floats) -> None:
             q[out, lane], q[out + 1, lane] = current.real, current.imag
             q[out + 2, lane], q[out + 3, lane] = by_power.real, by_power.imag
             q[out + 4, lane], q[out + 5, lane] = by_voltage.real, by_voltage.imag
-    count = len(wiring.gauges)
-    for gauge in range(count):
-        a, b = rows.voltage[wiring.gauges[gauge, 0], 0], rows.voltage[wiring.gauges[gauge, 1], 0]
-        reading, weight, out = rows.reading[gauge - count], rows.spread[gauge - count], rows.gauge[gauge, 0]
+    count = len(wiring.voltage_sensors)
+    for voltage_sensor in range(count):
+        a, b = (
+            rows.voltage[wiring.voltage_sensors[voltage_sensor, 0], 0],
+            rows.voltage[wiring.voltage_sensors[voltage_sensor, 1], 0],
+        )
+        reading, weight, out = (
+            rows.reading[voltage_sensor - count],
+            rows.variance_or_weight[voltage_sensor - count],
+            rows.voltage_sensor[voltage_sensor, 0],
+        )
         for lane in range(LANES):
             real, imag = q[a, lane] - q[b, lane], q[a + 1, lane] - q[b + 1, lane]
             size = np.sqrt(real * real + imag * imag)
-            if gauge < count - wiring.angles:
-                base = wiring.gauge_base_v[gauge]
+            if voltage_sensor < count - wiring.angles:
+                base = wiring.voltage_sensor_base_v[voltage_sensor]
                 by_real, by_imag, residual = (
                     real / (size * base),
                     imag / (size * base),

@@ -52,7 +52,7 @@ class Telemetry:
 
 
 @dataclass(frozen=True)
-class Loads:
+class LoadPrior:
     """A Gaussian over the customers' power, in kW and kvar. NaN in ``mean`` says that nothing is known.
 
     The error is ``factors @ f``, with ``f`` standard normal and shared by all, plus each customer's own.
@@ -63,11 +63,11 @@ class Loads:
     correlation: Floats | None = None  # (time, customer) between its kW and kvar parts
     factors: Floats | None = None  # (time, customer, 2, rank)
 
-    def take(self, steps: Ints | slice) -> "Loads":
+    def take(self, steps: Ints | slice) -> "LoadPrior":
         correlation, factors = (
             None if part is None else part[steps] for part in (self.correlation, self.factors)
         )
-        return Loads(self.mean[steps], self.std[steps], correlation, factors)
+        return LoadPrior(self.mean[steps], self.std[steps], correlation, factors)
 
     @property
     def rank(self) -> int:

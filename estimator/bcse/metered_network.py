@@ -1,13 +1,14 @@
 """A feeder with its meters: what every method shares, and the way from readings to BCSE."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse.linalg import spsolve
 
-from estimator.arrays import Bools, Floats, Ints
-from estimator.bcse import BCSE, Loads, Sensors, Telemetry
+from estimator.arrays import Floats, Ints
+from estimator.bcse import BCSE, LoadPrior, Sensors, State, Telemetry
+from estimator.measurements.metering import Metering
 from estimator.measurements.readings import Readings
 from estimator.network import Network
 from estimator.network.topology import Topology
@@ -19,40 +20,13 @@ EXACT = 1e-6
 """An exact reading's standard deviation, as a share of its scale: just above the solvers' rounding."""
 
 
-@dataclass(frozen=True)
-class Accuracy:
-    """Each meter's ± error as a share of its reading, taken as three standard deviations."""
-
-    power: float = 0.01
-    voltage: float = 0.002
-    pmu: float = 0.0001  # its angle's error is the same number, in radians
-
-
-@dataclass(frozen=True, eq=False)
-class Metering:
-    """The meters that will report while the estimator runs."""
-
-    live: Bools  # (customer,) reports its power and voltage at once
-    flows: tuple[tuple[int, int], ...]  # the (element, position at terminal 1) of each metered conductor
-    step_h: float
-    others: str = "history"  # what is known of the other customers: history, late, voltage or bills
-    delay_h: float = 24.0  # the longest that a late reading takes
-    accuracy: Accuracy = Accuracy()
-    secondaries: bool = True  # False if the network stops short of the smart meters' own voltages
-
-    @property
-    def voltage(self) -> Bools:
-        """Whose voltage is read live."""
-        return self.live | (self.others == "voltage")
-
-
-class Site:
+class MeteredNetwork:
     """The network and the metering, with the estimators that follow from them."""
 
     def __init__(self, network: Network, metering: Metering) -> None:
         self.network, self.metering, self.topology = network, metering, Topology(network)
-        self.gauged = np.flatnonzero(metering.voltage & metering.secondaries)
-        self.sensors = Sensors(metering.flows, tuple(self.gauged.tolist()), len(network.emf_v))
+        self.voltage_metered = np.flatnonzero(metering.voltage & metering.secondaries)
+        self.sensors = Sensors(metering.flows, tuple(self.voltage_metered.tolist()), len(network.emf_v))
         rated = np.array([np.hypot(customer.kw, customer.kvar) for customer in network.customers])
         self.rated_kva = np.maximum(rated, max(0.1 * float(np.median(rated)), 0.1))
         self.rated_kvar_per_kw = np.array([c.kvar / c.kw if c.kw else 0.0 for c in network.customers])
@@ -101,7 +75,7 @@ class Site:
         parts = [
             flow[..., 0],
             flow[..., 1],
-            readings.voltage_pu[:, self.gauged],
+            readings.voltage_pu[:, self.voltage_metered],
             pmu[..., 0],
             np.radians(pmu[..., 1]),
         ]
@@ -116,12 +90,12 @@ class Site:
         size[:, sensors.flow_kvar.stop :] = 1.0  # so that a voltage read as zero does not count as exact
         return Telemetry(value, np.fmax(size * share / 3, floor), readings.settings)
 
-    def loads(self, readings: Readings, pseudo: Loads) -> Loads:
+    def loads(self, readings: Readings, pseudo: LoadPrior) -> LoadPrior:
         """Each customer's reading where there is one, else its pseudo-measurement."""
         read = ~np.isnan(readings.power)
         std = np.where(read, np.abs(readings.power) * self.metering.accuracy.power / 3, pseudo.std)
         floor = np.where(read, EXACT, 100 * EXACT) * self.rated_kva[:, None]
-        return Loads(
+        return LoadPrior(
             mean=np.where(read, readings.power, pseudo.mean),
             std=np.maximum(std, floor),
             correlation=None if pseudo.correlation is None else pseudo.correlation * ~read.any(axis=-1),
@@ -133,8 +107,12 @@ class Site:
         """BCSE on the paper's measurements: powers and the PMU, without the smart meters' voltages."""
         return BCSE(self.topology, replace(self.sensors, voltages=()))
 
-    def dle(self, readings: Readings, pseudo: Loads) -> Floats:
-        """The load estimate (time, customer, 2) of ``balance``, roughly; its input where it fails.
+    def dle(self, readings: Readings, pseudo: LoadPrior) -> Floats:
+        """(time, customer, 2): the load estimate of ``balance_powers``."""
+        return self.balance_powers(readings, pseudo).power
+
+    def balance_powers(self, readings: Readings, pseudo: LoadPrior) -> State:
+        """The state by ``balance``, roughly. Where that fails, its loads are those that it was given.
 
         A voltage is noisy, so one that went round a loop into the final BCSE would be believed twice.
         """
@@ -143,7 +121,7 @@ class Site:
             np.delete(part, self.sensors.voltage_pu, axis=1) for part in (telemetry.value, telemetry.std)
         )
         state = self.balance.estimate(loads, Telemetry(value, std, readings.settings), tolerance_pu=1e-5)
-        return np.where(state.converged[:, None, None], state.power, loads.mean)
+        return replace(state, power=np.where(state.converged[:, None, None], state.power, loads.mean))
 
     def voltage_drop(self, readings: Readings) -> Floats:
         """(time, customer): how far each voltage lies below what the taps and capacitors alone would give."""

@@ -7,7 +7,7 @@ import numpy as np
 from estimator.arrays import Bools, Complexes, Floats, Ints
 from estimator.bcse.equations import PROBE_VARIANCE_A2, Equations
 from estimator.bcse.gauss_newton import Scratch, Wiring, gauss_newton
-from estimator.bcse.measurements import Loads, Sensors, Telemetry
+from estimator.bcse.measurements import LoadPrior, Sensors, Telemetry
 from estimator.bcse.sweep_kernels import multiply_rows
 from estimator.bcse.sweeps import Sweeps, pays
 from estimator.errors import InputError
@@ -28,7 +28,7 @@ _ABSENT = 1e30
 
 
 @dataclass(frozen=True)
-class Spread:
+class Uncertainty:
     """The posterior's uncertainty, linearised at the optimum."""
 
     power_std: Floats  # (time, customer, 2)
@@ -46,7 +46,7 @@ class State:
     voltage_v: Complexes  # (time, node)
     power: Floats  # (time, customer, 2): the DLE, -Re and -Im of V conj(I) with I the estimated injection
     iterations: Ints  # (time,)
-    spread: Spread | None = None
+    uncertainty: Uncertainty | None = None
 
     @property
     def converged(self) -> Bools:
@@ -54,9 +54,9 @@ class State:
 
     def put(self, steps: Ints, other: "State") -> None:
         """Overwrite some steps with another estimate of them."""
-        for mine, theirs in ((self, other), (self.spread, other.spread)):
+        for mine, theirs in ((self, other), (self.uncertainty, other.uncertainty)):
             for field in fields(mine) if mine else ():
-                if field.name != "spread":
+                if field.name != "uncertainty":
                     getattr(mine, field.name)[steps] = getattr(theirs, field.name)
 
 
@@ -79,8 +79,8 @@ class BCSE:
             ports=equations.ports,
             port_owner=equations.port_owner,
             port_share=1 / np.bincount(equations.port_owner)[equations.port_owner],
-            gauges=equations.gauges,
-            gauge_base_v=equations.gauge_base_v,
+            voltage_sensors=equations.voltage_sensors,
+            voltage_sensor_base_v=equations.voltage_sensor_base_v,
             angles=sensors.phases,
             voltage_unknown=int(equations.voltage[0, 0]),
             power_unknown=int(equations.power[0, 0]),
@@ -102,10 +102,10 @@ class BCSE:
 
     def estimate(
         self,
-        loads: Loads,
+        loads: LoadPrior,
         telemetry: Telemetry,
         *,
-        spread: bool = False,
+        uncertainty: bool = False,
         start_v: Complexes | None = None,
         tolerance_pu: float = 1e-8,
     ) -> State:
@@ -125,10 +125,10 @@ class BCSE:
             self._sweeps.solve(known, telemetry, voltage_v, power, tolerance_pu, iterations)
         found = None
         scratch = Scratch(*self._workspace.arrays)
-        answers = np.empty((steps, len(scratch.answers) if spread else 0))
+        answers = np.empty((steps, len(scratch.answers) if uncertainty else 0))
         run = LANES * max(1, CACHED_VALUES // (LANES * self._equations.rows.size))
         for rows in (slice(start, start + run) for start in range(0, steps, run)):
-            if spread or not iterations[rows].all():
+            if uncertainty or not iterations[rows].all():
                 inputs = self._inputs(known.take(rows), telemetry.take(rows))
                 tables = (self._plan, self._wiring, self._equations.rows, scratch, inputs)
                 found_here = (
@@ -139,9 +139,9 @@ class BCSE:
                     answers[rows],
                 )
                 gauss_newton(*tables, *found_here)
-        if spread:
+        if uncertainty:
             with np.errstate(all="ignore"):  # a step that diverged is flagged, not warned of
-                found = self._spread(answers.reshape(steps, -1, 3), voltage_v, loads, telemetry)
+                found = self._uncertainty(answers.reshape(steps, -1, 3), voltage_v, loads, telemetry)
         return State(voltage_v, power.reshape(steps, -1, 2), iterations, found)
 
     def current_a(self, voltage_v: Complexes) -> Complexes:
@@ -159,7 +159,7 @@ class BCSE:
             / 1000
         )
         across, phases = self._across(voltage_v), self.sensors.phases
-        size = np.abs(across) / self._equations.gauge_base_v
+        size = np.abs(across) / self._equations.voltage_sensor_base_v
         return np.hstack([flow.real, flow.imag, size[:, :-phases], np.angle(across[:, -phases:])])
 
     def residual(self, voltage_v: Complexes, value: Floats) -> Floats:
@@ -169,7 +169,7 @@ class BCSE:
         residual[:, angles] = (residual[:, angles] + np.pi) % (2 * np.pi) - np.pi
         return residual
 
-    def objective(self, loads: Loads, telemetry: Telemetry, state: State) -> Floats:
+    def objective(self, loads: LoadPrior, telemetry: Telemetry, state: State) -> Floats:
         """(time,): the weighted sum of squared residuals, which is χ² with a degree for each sensor."""
         total = np.nansum((self.residual(state.voltage_v, telemetry.value) / telemetry.std) ** 2, axis=1)
         errors = np.nan_to_num(state.power - loads.mean)[..., None]
@@ -185,11 +185,11 @@ class BCSE:
         return np.where(state.converged, total, np.inf)
 
     def _across(self, voltage_v: Complexes) -> Complexes:
-        gauges = self._equations.gauges
-        ends = voltage_v[:, gauges] * (gauges >= 0)
+        voltage_sensors = self._equations.voltage_sensors
+        ends = voltage_v[:, voltage_sensors] * (voltage_sensors >= 0)
         return ends[..., 0] - ends[..., 1]
 
-    def _inputs(self, loads: Loads, telemetry: Telemetry) -> Floats:
+    def _inputs(self, loads: LoadPrior, telemetry: Telemetry) -> Floats:
         """Each step's given values, in the order of ``Rows``."""
         mean = loads.mean.reshape(len(loads.mean), -1)
         steps = len(mean)
@@ -201,9 +201,9 @@ class BCSE:
             precision[..., 1] = -loads.correlation * inverse[..., 0] * inverse[..., 1]
             precision /= 1 - loads.correlation[..., None] ** 2
         absent = np.isnan(telemetry.value)
-        spread = np.where(absent, _ABSENT, telemetry.std**2)
-        gauges = slice(self.sensors.flow_kvar.stop, None)
-        spread[:, gauges] = ~absent[:, gauges] / spread[:, gauges]
+        uncertainty = np.where(absent, _ABSENT, telemetry.std**2)
+        voltage_sensors = slice(self.sensors.flow_kvar.stop, None)
+        uncertainty[:, voltage_sensors] = ~absent[:, voltage_sensors] / uncertainty[:, voltage_sensors]
         factors = np.zeros((*loads.mean.shape, self.rank))
         if loads.factors is not None:
             factors[..., : loads.factors.shape[-1]] = loads.factors
@@ -212,10 +212,20 @@ class BCSE:
         )
         flat = (steps, mean.shape[1], self.rank)
         gram = np.eye(self.rank) + factors.reshape(flat).transpose(0, 2, 1) @ loading.reshape(flat)
-        parts = [controls, mean, precision, np.where(absent, 0.0, telemetry.value), spread, loading, gram]
+        parts = [
+            controls,
+            mean,
+            precision,
+            np.where(absent, 0.0, telemetry.value),
+            uncertainty,
+            loading,
+            gram,
+        ]
         return np.hstack([part.reshape(steps, part.size // steps) for part in parts])
 
-    def _spread(self, answers: Floats, voltage_v: Complexes, loads: Loads, telemetry: Telemetry) -> Spread:
+    def _uncertainty(
+        self, answers: Floats, voltage_v: Complexes, loads: LoadPrior, telemetry: Telemetry
+    ) -> Uncertainty:
         found = {kind: answers[:, place] for kind, place in self._places.items()}
         sensors, equations = self.sensors, self._equations
         # A sensor's block of the inverse is -(R + C)⁻¹, with C the covariance of what it reads.
@@ -225,7 +235,7 @@ class BCSE:
         current[:, equations.stiff] = probed - PROBE_VARIANCE_A2 * np.array([1, 0, 1])
 
         across = self._across(voltage_v)
-        scale = np.broadcast_to(equations.gauge_base_v, across.shape).copy()
+        scale = np.broadcast_to(equations.voltage_sensor_base_v, across.shape).copy()
         scale[:, -sensors.phases :] = np.abs(across[:, -sensors.phases :])
         across[:, -sensors.phases :] *= 1j
         variance = telemetry.std**2
@@ -237,7 +247,7 @@ class BCSE:
             ]
         )
         power_std = np.sqrt(np.maximum(found["power"][..., ::2], 0))
-        return Spread(
+        return Uncertainty(
             power_std=power_std,
             voltage_std_pu=np.sqrt(_along(found["voltage"], voltage_v)) / self.network.base_v,
             current_std_a=np.sqrt(_along(current, self.current_a(voltage_v))),

@@ -141,14 +141,20 @@ def _sense(
         _add(seed, linear.flow_nodes[flow], -1e-3, _times_conjugate(_spread(1 + 0j), _times(weight, outward)))
         for entry in range(start[flow], start[flow + 1]):
             _add(seed, column[entry], 1e-3, _times(_times_conjugate(weight, here), _spread(value[entry])))
-    for gauge in range(len(wiring.gauges)):
-        a, b, row = 2 * wiring.gauges[gauge, 0], 2 * wiring.gauges[gauge, 1], 2 * flows + gauge
+    for voltage_sensor in range(len(wiring.voltage_sensors)):
+        a, b, row = (
+            2 * wiring.voltage_sensors[voltage_sensor, 0],
+            2 * wiring.voltage_sensors[voltage_sensor, 1],
+            2 * flows + voltage_sensor,
+        )
         for lane in range(LANES):
             real, imag = voltage[a, lane] - voltage[b, lane], voltage[a + 1, lane] - voltage[b + 1, lane]
             size = np.sqrt(real * real + imag * imag)
-            if gauge < len(wiring.gauges) - wiring.angles:
-                miss[row, lane] -= size / wiring.gauge_base_v[gauge]
-                slope = complex(real, -imag) * (multiplier[row, lane] / (size * wiring.gauge_base_v[gauge]))
+            if voltage_sensor < len(wiring.voltage_sensors) - wiring.angles:
+                miss[row, lane] -= size / wiring.voltage_sensor_base_v[voltage_sensor]
+                slope = complex(real, -imag) * (
+                    multiplier[row, lane] / (size * wiring.voltage_sensor_base_v[voltage_sensor])
+                )
             else:
                 miss[row, lane] = (miss[row, lane] - np.arctan2(imag, real) + np.pi) % (2 * np.pi) - np.pi
                 slope = complex(-imag, -real) * (multiplier[row, lane] / size**2)

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from estimator.arrays import Complexes, Floats, Ints
 from estimator.bcse.equations import Equations, source_modes
 from estimator.bcse.gauss_newton import Wiring
-from estimator.bcse.measurements import Loads, Telemetry
+from estimator.bcse.measurements import LoadPrior, Telemetry
 from estimator.bcse.sweep_kernels import Linear, Rows, Triangles, iterate, scratch_sizes
 from estimator.linalg.multifrontal_plan import Plan, turn_of
 from estimator.linalg.simd import Workspace
@@ -64,7 +64,7 @@ class Sweeps:
 
     def solve(
         self,
-        loads: Loads,
+        loads: LoadPrior,
         telemetry: Telemetry,
         voltage_v: Complexes,
         power: Floats,
@@ -106,14 +106,14 @@ def _reference_jacobian(equations: Equations, wiring: Wiring, modes: Complexes) 
     by_current = np.pad(equations.flow_matrix.toarray(), ((0, 0), (0, 1))) * voltage[here, None].conj() / 1000
     by_own = np.zeros_like(by_current)
     by_own[flow, here] = (equations.flow_matrix @ voltage[:-1]).conj() / 1000
-    across = voltage[wiring.gauges[:, 0]] - voltage[wiring.gauges[:, 1]]
-    slope = across.conj() / np.abs(across) / wiring.gauge_base_v
+    across = voltage[wiring.voltage_sensors[:, 0]] - voltage[wiring.voltage_sensors[:, 1]]
+    slope = across.conj() / np.abs(across) / wiring.voltage_sensor_base_v
     slope[-wiring.angles :] = -1j / across[-wiring.angles :]
-    gauges = np.zeros((len(slope), len(voltage)), dtype=complex)
-    gauges[np.arange(len(slope)), wiring.gauges[:, 0]] = slope
-    gauges[np.arange(len(slope)), wiring.gauges[:, 1]] -= slope
+    voltage_sensors = np.zeros((len(slope), len(voltage)), dtype=complex)
+    voltage_sensors[np.arange(len(slope)), wiring.voltage_sensors[:, 0]] = slope
+    voltage_sensors[np.arange(len(slope)), wiring.voltage_sensors[:, 1]] -= slope
     # A reading changes by Re(by_voltage @ dV).
-    by_voltage = np.vstack([by_current + by_own, 1j * (by_current - by_own), gauges])[:, :-1]
+    by_voltage = np.vstack([by_current + by_own, 1j * (by_current - by_own), voltage_sensors])[:, :-1]
     adjoint = np.pad(splu(network.admittance()).solve(by_voltage.T.copy()), ((0, 1), (0, 0)))
     first, second = wiring.ports.T
     per_kw = 1000 * wiring.port_share / (voltage[first] - voltage[second]).conj()

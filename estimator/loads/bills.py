@@ -5,26 +5,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.arrays import Floats, Ints
-from estimator.measurements.calendar import HOUR_NS, instants, months
+from estimator.measurements.calendar import HOUR_NS, LONG_AGO_NS, instants, months
 from estimator.measurements.readings import Arrivals, Readings
 from estimator.statistics import group_means, mean_of
+from estimator.stored import stored_as
 
 
+@stored_as("Ledger")
 @dataclass(frozen=True)
-class Ledger:
+class Bills:
     """Each customer's mean power in each month of the history, and the bills that arrive later."""
 
     end_ns: Ints  # (month,)
     kw: Floats  # (month, customer)
 
     @classmethod
-    def of(cls, history: Readings, kw: Floats) -> "Ledger":
+    def of(cls, history: Readings, kw: Floats) -> "Bills":
         month = months(history.time)
         last = np.flatnonzero(np.diff(month, append=month[-1] + 1))
         return cls(instants(history.time)[last], group_means(kw, month, len(last), weight=1e-6))
 
     def start(self) -> dict[str, np.ndarray]:
-        return {"bill_kw": np.zeros(self.kw.shape[1]), "bill_end_ns": np.full(self.kw.shape[1], -(2**62))}
+        return {"bill_kw": np.zeros(self.kw.shape[1]), "bill_end_ns": np.full(self.kw.shape[1], LONG_AGO_NS)}
 
     def receive(self, bills: Arrivals, memory: dict[str, np.ndarray]) -> None:
         """Keep each customer's latest bill, if it is long enough to stand for a month."""

@@ -9,8 +9,9 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from estimator.arrays import Floats
-from estimator.measurements.calendar import Calendar
+from estimator.measurements.calendar import SLOTS, Calendar
 from estimator.statistics import group_means, group_sums, mean_of
+from estimator.stored import stored_as
 
 RANK = 4
 CLIP = 3.0
@@ -20,13 +21,14 @@ CLIP = 3.0
 def by_month_and_slot(values: Floats, calendar: Calendar, weight: float) -> Floats:
     """(12, 48, column): means that lean on the neighbouring months, and then on the whole year."""
     total, count = (
-        part.reshape(12, 48, -1) for part in group_sums(values, 48 * calendar.month + calendar.slot, 576)
+        part.reshape(12, SLOTS, -1)
+        for part in group_sums(values, SLOTS * calendar.month + calendar.slot, 12 * SLOTS)
     )
     apart = np.abs(np.arange(12)[:, None] - np.arange(12))
     apart = np.minimum(apart, 12 - apart) + np.where(np.isin(np.arange(12), calendar.month), 0, 100)
     near = 0.25 ** (apart - apart.min(axis=1, keepdims=True))
     hourly = group_means(values, calendar.slot % 24, 24)
-    year = group_means(values, calendar.slot, 48, prior=np.vstack([hourly, hourly]))
+    year = group_means(values, calendar.slot, SLOTS, prior=np.vstack([hourly, hourly]))
     return (np.tensordot(near, total, 1) + weight * year) / (np.tensordot(near, count, 1) + weight)
 
 
@@ -50,6 +52,7 @@ def condition(loadings: Floats, own_variance: Floats, seen: Floats) -> tuple[Flo
     )
 
 
+@stored_as("Profile")
 @dataclass(frozen=True)
 class Profile:
     mean: Floats  # (month, slot, customer) kW

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from estimator.arrays import Bools, Floats
-from estimator.bcse import Loads, Telemetry
-from estimator.bcse.metered_network import Site
+from estimator.bcse import LoadPrior, Telemetry
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.calendar import YEAR_DAYS, Calendar, harmonics
 from estimator.measurements.readings import Readings
 from estimator.statistics import group_means, mean_of, std_of
@@ -18,38 +18,43 @@ from estimator.statistics import group_means, mean_of, std_of
 SHAPES = 16
 BATCH = 1024
 
+KVAR_CORRELATION = 0.95
+"""A habit changes kvar nearly in step with kW."""
 
-def learn_habits(site: Site, history: Readings, known: Bools, kvar_per_kw: Floats) -> Floats:
-    """(time, customer) kW to add to the made-up loads of ``history``, which already fit the flow meters."""
-    size = mean_of(np.abs(history.kw)) + 1e-3 * site.rated_kva
-    if known.sum() < 3 or not len(site.gauged):
+
+def learn_shapes(metered: MeteredNetwork, history: Readings, known: Bools, kvar_per_kw: Floats) -> Floats:
+    """(time, customer) kW to add to the imputed loads of ``history``, which already fit the flow meters."""
+    size = mean_of(np.abs(history.kw)) + 1e-3 * metered.rated_kva
+    if known.sum() < 3 or not len(metered.voltage_metered):
         return np.zeros(history.kw.shape)
     shapes, strength = _shapes(history.calendar, history.kw[:, known] / size[known])
-    count, bcse, steps = shapes.shape[1], site.bcse(), len(history)
+    count, bcse, steps = shapes.shape[1], metered.bcse(), len(history)
     residual = np.vstack(
         [
-            _residuals(site, history.take(slice(s, s + BATCH)), mean_of(history.power))
+            _residuals(metered, history.take(slice(s, s + BATCH)), mean_of(history.power))
             for s in range(0, steps, BATCH)
         ]
     )
     read = (~np.isnan(residual)).sum(axis=0)
     projected = shapes.T @ np.nan_to_num(residual) / np.maximum(read, 1)
     noise = np.where(read > 0, std_of(residual) / np.sqrt(np.maximum(read, 1)) + 1e-7, np.nan)
-    flows = slice(site.sensors.flow_kvar.stop)
+    flows = slice(metered.sensors.flow_kvar.stop)
     projected[:, flows], noise[flows] = 0.0, 1e-4 * size.sum()
 
     mean = np.tile(mean_of(history.power), (count, 1, 1))
     std = strength[:, None] * size * ~known + 1e-4 * size
-    loads = Loads(
+    loads = LoadPrior(
         mean,
         np.stack([std, std * (np.abs(kvar_per_kw) + 0.02)], axis=-1),
-        0.95 * np.sign(kvar_per_kw) + 0 * std,
+        np.broadcast_to(KVAR_CORRELATION * np.sign(kvar_per_kw), std.shape),
     )
     blank = Telemetry(projected * np.nan, projected * np.nan, np.tile(mean_of(history.settings), (count, 1)))
-    value = bcse.sense(bcse.estimate(loads, blank).voltage_v) + projected + 0 * noise
-    telemetry = replace(blank, value=value, std=noise + 0 * value)
+    value = np.where(np.isnan(noise), np.nan, bcse.sense(bcse.estimate(loads, blank).voltage_v) + projected)
+    telemetry = replace(blank, value=value, std=np.broadcast_to(noise, value.shape))
     # A wrong model leaves residuals that do not average away; then the voltages are believed less.
-    misfit = np.median(bcse.objective(loads, telemetry, bcse.estimate(loads, telemetry))) / len(site.gauged)
+    misfit = np.median(bcse.objective(loads, telemetry, bcse.estimate(loads, telemetry))) / len(
+        metered.voltage_metered
+    )
     state = bcse.estimate(loads, replace(telemetry, std=telemetry.std * np.clip(misfit, 1, 1e6)))
     return np.asarray(shapes @ np.where(state.converged[:, None] & ~known, (state.power - mean)[..., 0], 0.0))
 
@@ -67,10 +72,12 @@ def _shapes(calendar: Calendar, relative: Floats) -> tuple[Floats, Floats]:
     return basis @ turn[:, :SHAPES] * np.sqrt(len(own)), strength[:SHAPES] / np.sqrt(own.size)
 
 
-def _residuals(site: Site, readings: Readings, usual: Floats) -> Floats:
+def _residuals(metered: MeteredNetwork, readings: Readings, usual: Floats) -> Floats:
     """Each sensor's reading less a power flow of the loads, from the PMU's voltage."""
-    telemetry, power = site.telemetry(readings), np.where(np.isnan(readings.power), usual, readings.power)
-    pmu = np.where(np.arange(len(site.sensors)) >= site.sensors.pmu_pu.start, telemetry.value, np.nan)
-    loads = Loads(power, 1e-5 * site.rated_kva[:, None] + 0 * power)
-    state = site.bcse().estimate(loads, replace(telemetry, value=pmu), tolerance_pu=1e-7)
-    return np.where(state.converged[:, None], site.bcse().residual(state.voltage_v, telemetry.value), np.nan)
+    telemetry, power = metered.telemetry(readings), np.where(np.isnan(readings.power), usual, readings.power)
+    pmu = np.where(np.arange(len(metered.sensors)) >= metered.sensors.pmu_pu.start, telemetry.value, np.nan)
+    loads = LoadPrior(power, np.broadcast_to(1e-5 * metered.rated_kva[:, None], power.shape))
+    state = metered.bcse().estimate(loads, replace(telemetry, value=pmu), tolerance_pu=1e-7)
+    return np.where(
+        state.converged[:, None], metered.bcse().residual(state.voltage_v, telemetry.value), np.nan
+    )

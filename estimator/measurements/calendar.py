@@ -13,6 +13,11 @@ SEASONS = ("winter", "spring", "summer", "autumn")
 
 HOUR_NS = 3_600_000_000_000
 YEAR_DAYS = 365.25
+LONG_AGO_NS = -(2**62)
+"""The time of what has not happened yet: any gap from it is vast, and does not overflow."""
+
+SLOTS = 48
+"""The hours of a weekday, then those of a weekend day."""
 
 
 @dataclass(frozen=True)

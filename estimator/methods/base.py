@@ -6,29 +6,29 @@ from time import perf_counter
 from typing import Any, ClassVar
 
 import numpy as np
+from pydantic import BaseModel, ConfigDict
 
-from estimator.arrays import Floats
-from estimator.bcse import Loads
-from estimator.bcse.metered_network import Site
+from estimator.arrays import Floats, Memory
+from estimator.bcse import LoadPrior
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.loads.reactive_power import Reactive
 from estimator.measurements.readings import Readings
-from estimator.parallel import Work
-
-Memory = dict[str, np.ndarray]
-"""What a running estimator carries from one step to the next."""
+from estimator.parallel import Workers
 
 
 @dataclass(frozen=True)
-class Training:
+class TrainingData:
     """What a method may learn from."""
 
-    site: Site
+    metered: MeteredNetwork
     history: Readings
     kw: Floats  # (time, customer) the history's power, less its outliers
     reactive: Reactive
-    guessed: Floats  # (customer,) kW², the error of the history that had to be made up from bills or ratings
+    imputed_variance_kw2: (
+        Floats  # (customer,) kW², the error of the history that had to be imputed from bills or ratings
+    )
     seed: int
-    work: Work
+    workers: Workers
     shared: "Shared"
 
 
@@ -52,8 +52,9 @@ class Shared:
 class Pseudo:
     """A method's output for some rows of readings."""
 
-    loads: Loads
-    trace: dict[str, Floats] = field(default_factory=dict)  # (row, customer, ...) details for the report
+    loads: LoadPrior
+    trace: dict[str, Floats] = field(default_factory=dict)  # (row, customer, ...) the method's own details
+    kw_std: Floats | None = None  # (row, customer) the deviation to report, if BCSE is to weigh by another
 
 
 class Predictor:
@@ -61,9 +62,10 @@ class Predictor:
 
     sequential: ClassVar[bool] = False  # it must see one step at a time
     uses_smart_meters: ClassVar[bool] = True
+    reported_trace: ClassVar[tuple[str, ...]] = ()  # the entries of ``Pseudo.trace`` to keep for the report
 
     @property
-    def stretch(self) -> Floats:
+    def std_calibration(self) -> Floats:
         """The factors that calibrate the final deviations of loads, voltages and currents."""
         return np.ones(3)
 
@@ -73,15 +75,39 @@ class Predictor:
     def receive(self, readings: Readings, memory: Memory) -> None:
         """Take in the late readings and bills that arrive with a step. Only a sequential method is asked."""
 
-    def predict(self, site: Site, readings: Readings, memory: Memory) -> Pseudo:
+    def predict(self, metered: MeteredNetwork, readings: Readings, memory: Memory) -> Pseudo:
         """Pseudo-measurements for every customer. Each row is a case of its own.
 
         A sequential method gets one step: first with every reading, then with each fold of meters hidden.
         """
         raise NotImplementedError
 
-    def learn(self, site: Site, readings: Readings, memory: Memory, used: Pseudo, own: Pseudo) -> None:
+    def learn(
+        self, metered: MeteredNetwork, readings: Readings, memory: Memory, used: Pseudo, own: Pseudo
+    ) -> None:
         """Update ``memory`` after a step. Only a sequential method is asked.
 
         ``used`` goes to BCSE. In ``own``, a reporting customer's entries are from the pass that hid it.
         """
+
+
+Trainer = Callable[[TrainingData], Predictor]
+
+
+class MethodOptions(BaseModel):
+    """The base of a method's options. Each field is a key of its entry in a scenario's ``methods``."""
+
+    model_config = ConfigDict(frozen=True)
+
+
+@dataclass(frozen=True)
+class MethodDefinition:
+    """All that the rest of the project knows of a method. List it in ``catalogue.py``."""
+
+    name: str
+    trainer: Callable[[Any], Trainer]  # from the options, which it checks
+    options: type[MethodOptions] = MethodOptions
+    default: bool = False  # it runs where a scenario names no method
+    leak: bool = False  # it is given the hidden truth, so it is a diagnostic that is never ranked
+    outside: bool = False  # it runs code that is not ours, so it is neither stored nor cached
+    title_option: str | None = None  # the option that names it in the results, in place of ``name``

@@ -1,31 +1,39 @@
 """Taking gross errors out of the history, while its honest peaks stay."""
 
 import numpy as np
+from pydantic import Field
 
 from estimator.arrays import Bools, Floats
 from estimator.loads.gaussian_profile import Profile
 from estimator.measurements.calendar import Calendar
-from estimator.methods.base import Training
-from estimator.statistics import mean_of, quantile_of, remove_outliers
+from estimator.methods.base import MethodOptions, TrainingData
+from estimator.statistics import MAD_TO_STD, mean_of, quantile_of, remove_outliers
 
 GROSS = 2.5
 """A reading is odd if its ratio to the profile is this many robust deviations from 1."""
 
 
-def clean_history(training: Training, trust_flows: bool = True) -> Floats:
+class RobustOption(MethodOptions):
+    robust: bool = Field(default=False, description="Resist gross errors in the history.")
+
+
+def clean_history(training: TrainingData, trust_flows: bool = True) -> Floats:
     """(time, customer) kW without the odd readings, unless the flow meter above them bears them out.
 
     An odd reading that no flow meter sees stays. Without ``trust_flows``, every odd reading goes.
     """
-    site, history = training.site, training.history
+    metered, history = training.metered, training.history
     kw = remove_outliers(history.kw, limit=10.0)
     odd, usual = _odd(training.kw, kw, history.calendar)
-    odd &= training.guessed == 0
+    odd &= training.imputed_variance_kw2 == 0
     denied = np.full(kw.shape, not trust_flows)
     whole = np.where(np.isnan(history.kw), usual, history.kw)
-    versions, flows = np.stack([whole, np.where(odd, usual, whole)]), site.flow_totals(history.flow[..., 0])
-    for meter in np.argsort(-site.below_flow_meters.sum(axis=1), kind="stable") if trust_flows else ():
-        below = site.below_flow_meters[meter] > 0  # the nearest meter comes last, and so decides
+    versions, flows = (
+        np.stack([whole, np.where(odd, usual, whole)]),
+        metered.flow_totals(history.flow[..., 0]),
+    )
+    for meter in np.argsort(-metered.below_flow_meters.sum(axis=1), kind="stable") if trust_flows else ():
+        below = metered.below_flow_meters[meter] > 0  # the nearest meter comes last, and so decides
         with_odd, without = _misses(versions[..., below].sum(axis=-1), flows[:, meter])
         denied[:, below] = (without < with_odd)[:, None]
     return np.where(odd & denied, np.nan, kw)
@@ -38,7 +46,7 @@ def _odd(filtered: Floats, kw: Floats, calendar: Calendar) -> tuple[Bools, Float
     for _ in range(2):
         expected = Profile.of(kept, calendar, np.zeros(kw.shape[1])).expected(kept, calendar)
         gap = np.abs(every - expected)
-        odd = gap > GROSS * 1.48 * quantile_of(gap, 0.5) + 1e-3
+        odd = gap > GROSS * MAD_TO_STD * quantile_of(gap, 0.5) + 1e-3
         kept = np.where(odd, np.nan, every)
     return odd, np.sinh(expected) * unit
 

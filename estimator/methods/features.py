@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator.arrays import Bools, Floats, Ints
-from estimator.bcse.metered_network import Site
-from estimator.measurements.calendar import Calendar
+from estimator.bcse.metered_network import MeteredNetwork
+from estimator.measurements.calendar import SLOTS, Calendar
 from estimator.measurements.readings import Readings
-from estimator.methods.base import Training
+from estimator.methods.base import TrainingData
 from estimator.statistics import MinMax, group_means, mean_of, remove_outliers, std_of
+from estimator.stored import stored_as
 
 NEIGHBOURS = 4
 CANDIDATES = 24
@@ -19,16 +20,17 @@ SAMPLE = 4000
 """Rows enough to judge correlations by."""
 
 
-def signals(site: Site, readings: Readings) -> Floats:
+def signals(metered: MeteredNetwork, readings: Readings) -> Floats:
     """(row, signal): each live voltage's drop; each customer's late reading, if any; and a zero."""
     earlier = [] if readings.earlier_kw is None else [readings.earlier_kw]
     return np.hstack(
-        [site.voltage_drop(readings)[:, site.metering.voltage], *earlier, np.zeros((len(readings), 1))]
+        [metered.voltage_drop(readings)[:, metered.metering.voltage], *earlier, np.zeros((len(readings), 1))]
     )
 
 
+@stored_as("Inputs")
 @dataclass(frozen=True)
-class Inputs:
+class VoltageFeatures:
     """Which signals each customer's model reads, and how to bridge those that are missing.
 
     A missing signal takes its Gaussian conditional mean, given the hour and the customer's other signals.
@@ -42,26 +44,26 @@ class Inputs:
     lost_variance: Floats  # (customer, pattern) kW²
 
     @classmethod
-    def of(cls, training: Training) -> "Inputs":
-        site, slot = training.site, training.history.calendar.slot
-        raw = remove_outliers(signals(site, training.history))
+    def of(cls, training: TrainingData) -> "VoltageFeatures":
+        metered, slot = training.metered, training.history.calendar.slot
+        raw = remove_outliers(signals(metered, training.history))
         scaler = MinMax.of(raw)
         scaled = scaler.scale(raw)
-        usual = group_means(scaled, slot, 48)
+        usual = group_means(scaled, slot, SLOTS)
         rows = slice(None, None, -(-len(slot) // SAMPLE) | 1)
         signal = np.nan_to_num(scaled - usual[slot])[rows]
-        target = np.nan_to_num(training.kw - group_means(training.kw, slot, 48)[slot])[rows]
+        target = np.nan_to_num(training.kw - group_means(training.kw, slot, SLOTS)[slot])[rows]
         among, with_target = signal.T @ signal / len(signal), signal.T @ target / len(signal)
         among[np.diag_indices_from(among)] += 1e-8
-        chosen = np.array([_choose(site, k, among, with_target[:, k]) for k in range(target.shape[1])])
+        chosen = np.array([_choose(metered, k, among, with_target[:, k]) for k in range(target.shape[1])])
         if training.history.earlier_kw is not None:
-            chosen = np.column_stack([chosen, site.metering.voltage.sum() + np.arange(len(chosen))])
+            chosen = np.column_stack([chosen, metered.metering.voltage.sum() + np.arange(len(chosen))])
         among_own = among[chosen[:, :, None], chosen[:, None, :]] + 1e-9 * np.eye(chosen.shape[1])
         return cls(chosen, scaler, usual, *_bridges(among_own, np.take_along_axis(with_target.T, chosen, 1)))
 
-    def scaled(self, site: Site, readings: Readings) -> Floats:
+    def scaled(self, metered: MeteredNetwork, readings: Readings) -> Floats:
         """(row, signal): what ``of_customers`` draws on."""
-        return self.scaler.scale(signals(site, readings))
+        return self.scaler.scale(signals(metered, readings))
 
     def of_customers(
         self, scaled: Floats, calendar: Calendar, customers: slice = slice(None)
@@ -85,13 +87,13 @@ class Inputs:
         return self.of_customers(scaled, calendar, slice(customer, customer + 1))[0][:, 0]
 
 
-def _choose(site: Site, customer: int, among: Floats, with_target: Floats) -> list[int]:
+def _choose(metered: MeteredNetwork, customer: int, among: Floats, with_target: Floats) -> list[int]:
     """The nearby voltages that explain the most, one by one; the zero signal fills any places left."""
-    owners = np.flatnonzero(site.metering.voltage)
-    live = site.metering.live
-    hidden_with_it = live[owners] & (site.fold[owners] == site.fold[customer]) & live[customer]
+    owners = np.flatnonzero(metered.metering.voltage)
+    live = metered.metering.live
+    hidden_with_it = live[owners] & (metered.fold[owners] == metered.fold[customer]) & live[customer]
     allowed = np.flatnonzero(~hidden_with_it)
-    near = allowed[np.argsort(site.topology.hops[customer, owners[allowed]], kind="stable")[:CANDIDATES]]
+    near = allowed[np.argsort(metered.topology.hops[customer, owners[allowed]], kind="stable")[:CANDIDATES]]
     covariance, left = among[np.ix_(near, near)], with_target[near]
     chosen: list[int] = []
     for _ in range(min(NEIGHBOURS, len(near))):

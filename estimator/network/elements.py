@@ -11,11 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from estimator.arrays import Bools, Complexes, Floats, Ints
+from estimator.stored import stored_as
 
 GROUND = -1
 """The node index of the earth. It also stands for a dead node at an element's open end."""
 
 
+@stored_as("Element")
 @dataclass(frozen=True, eq=False)
 class Element:
     """A passive element: ``admittance @ voltage[nodes.ravel()]`` is the current into its conductors."""
@@ -31,6 +33,7 @@ class Element:
         return self.name.partition(".")[0]
 
 
+@stored_as("Control")
 @dataclass(frozen=True, eq=False)
 class Control:
     """A telemetered setting: a regulator's tap ratio, or the state (0 or 1) of a capacitor step.
@@ -49,6 +52,7 @@ class Control:
     terms: Complexes  # (power, conductor, conductor)
 
 
+@stored_as("Customer")
 @dataclass(frozen=True, eq=False)
 class Customer:
     """A load or a generator, which draws an equal share of its power through each of its ports."""
@@ -60,6 +64,7 @@ class Customer:
     kind: str = "load"  # "load", "pvsystem" or "generator"
 
 
+@stored_as("Network")
 @dataclass(frozen=True, eq=False)
 class Network:
     """All that is electrically joined to the source."""

@@ -1,17 +1,17 @@
-"""A trained model at work: from admitted readings to pseudo-measurements, and on to the state."""
+"""A trained model at work: from validated readings to pseudo-measurements, and on to the state."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from estimator.arrays import Bools, Complexes, Floats
-from estimator.bcse import Loads, State
-from estimator.bcse.metered_network import FOLDS, Site
+from estimator.bcse import LoadPrior, State
+from estimator.bcse.metered_network import FOLDS, MeteredNetwork
 from estimator.measurements.readings import Readings
 from estimator.methods.base import Pseudo
 from estimator.parallel import Progress, silent
-from estimator.pipeline.train import Trained
-from estimator.pipeline.validate import Admitted
+from estimator.pipeline.train import FittedModel
+from estimator.pipeline.validate import ValidatedReadings
 
 CHUNK_CELLS = 60_000
 """Steps are solved in chunks of about so many customer-steps, which bounds the memory."""
@@ -36,19 +36,19 @@ class Estimates:
     trace: dict[str, Floats]
 
 
-class Tracker:
+class OnlineEstimator:
     """Takes the steps in order, in runs of any length: the result is the same."""
 
-    def __init__(self, trained: Trained, site: Site) -> None:
-        self.trained, self.site = trained, site
+    def __init__(self, trained: FittedModel, metered: MeteredNetwork) -> None:
+        self.trained, self.metered = trained, metered
         self.memory = trained.predictor.start()
 
-    def advance(self, admitted: Admitted, progress: Progress = silent) -> Estimates:
-        readings, parts = admitted.readings, []
+    def advance(self, validated: ValidatedReadings, progress: Progress = silent) -> Estimates:
+        readings, parts = validated.readings, []
         chunk = max(8, CHUNK_CELLS // readings.kw.shape[1] // 8 * 8)
         for start in range(0, len(readings), chunk):
             part = readings.between(start, start + chunk)
-            parts.append(self._estimate(part, admitted.reported[start : start + chunk]))
+            parts.append(self._estimate(part, validated.reported[start : start + chunk]))
             progress("estimating", start + len(part), len(readings))
         joined = {
             name: np.concatenate([getattr(p, name) for p in parts])
@@ -68,31 +68,29 @@ class Tracker:
             used, own = _join([pseudo for pseudo, _ in steps]), _join([pseudo for _, pseudo in steps])
         else:
             used, own = self._predict(readings, reported)
-        state, status = solve(self.site, readings, self.trained.guard.reactive.follow(used.loads, readings))
-        assert state.spread
-        loads, voltages, currents = predictor.stretch
+        state, status = solve(
+            self.metered, readings, self.trained.thresholds.reactive.follow(used.loads, readings)
+        )
+        assert state.uncertainty
+        loads, voltages, currents = predictor.std_calibration
         return Estimates(
             pseudo_kw=own.loads.mean[..., 0],
-            pseudo_kw_std=own.trace.get("kw_std", own.loads.total_std[..., 0]),
+            pseudo_kw_std=own.loads.total_std[..., 0] if own.kw_std is None else own.kw_std,
             power=state.power,
-            power_std=state.spread.power_std * np.where(np.isnan(readings.power), loads, 1.0),
+            power_std=state.uncertainty.power_std * np.where(np.isnan(readings.power), loads, 1.0),
             voltage_v=state.voltage_v,
-            voltage_std_pu=state.spread.voltage_std_pu * voltages,
-            current_a=self.site.bcse(used.loads.rank).current_a(state.voltage_v),
-            current_std_a=np.hypot(state.spread.current_std_a * currents, LEAST_CURRENT_STD_A),
+            voltage_std_pu=state.uncertainty.voltage_std_pu * voltages,
+            current_a=self.metered.bcse(used.loads.rank).current_a(state.voltage_v),
+            current_std_a=np.hypot(state.uncertainty.current_std_a * currents, LEAST_CURRENT_STD_A),
             status=status,
-            trace={
-                name: own.trace[name].astype(np.float32)
-                for name in ("cycle_kw", "weights")
-                if name in own.trace
-            },
+            trace={name: own.trace[name].astype(np.float32) for name in predictor.reported_trace},
         )
 
     def _step(self, readings: Readings, reported: Bools) -> tuple[Pseudo, Pseudo]:
         predictor = self.trained.predictor
         predictor.receive(readings, self.memory)
         used, own = self._predict(readings, reported)
-        predictor.learn(self.site, readings, self.memory, used, own)
+        predictor.learn(self.metered, readings, self.memory, used, own)
         return used, own
 
     def _predict(self, readings: Readings, reported: Bools) -> tuple[Pseudo, Pseudo]:
@@ -100,27 +98,35 @@ class Tracker:
         a pass in which its own meter was hidden."""
         predictor, steps = self.trained.predictor, len(readings)
         folds = np.arange(-1, FOLDS if predictor.uses_smart_meters else 0)
-        passes = self.site.hide(readings.take(np.tile(np.arange(steps), len(folds))), np.repeat(folds, steps))
-        pseudo = predictor.predict(self.site, passes, self.memory)
+        passes = self.metered.hide(
+            readings.take(np.tile(np.arange(steps), len(folds))), np.repeat(folds, steps)
+        )
+        pseudo = predictor.predict(self.metered, passes, self.memory)
         loads = pseudo.loads
-        if self.trained.guessed.any():
-            loads = _widen(loads, self.trained.guessed, self.trained.guard.reactive.slope)
-        row = np.arange(steps)[:, None] + steps * (self.site.fold + 1) * (
+        if self.trained.imputed_variance_kw2.any():
+            loads = _widen(loads, self.trained.imputed_variance_kw2, self.trained.thresholds.reactive.slope)
+        row = np.arange(steps)[:, None] + steps * (self.metered.fold + 1) * (
             reported & predictor.uses_smart_meters
         )
         own = row, np.arange(row.shape[1])
         trace = {name: values[own] for name, values in pseudo.trace.items()}
         first = {name: values[:steps] for name, values in pseudo.trace.items()}
         return Pseudo(loads.take(slice(steps)), first), Pseudo(
-            Loads(loads.mean[own], loads.total_std[own]), trace
+            LoadPrior(loads.mean[own], loads.total_std[own]),
+            trace,
+            None if pseudo.kw_std is None else pseudo.kw_std[own],
         )
 
 
-def solve(site: Site, readings: Readings, pseudo: Loads) -> tuple[State, np.ndarray]:
+def solve(metered: MeteredNetwork, readings: Readings, pseudo: LoadPrior) -> tuple[State, np.ndarray]:
     """The final BCSE, and each step's status. A step that fails is tried again with fewer readings."""
-    bcse, loads, telemetry = site.bcse(pseudo.rank), site.loads(readings, pseudo), site.telemetry(readings)
-    state = bcse.estimate(loads, telemetry, spread=True)
-    assert state.spread
+    bcse, loads, telemetry = (
+        metered.bcse(pseudo.rank),
+        metered.loads(readings, pseudo),
+        metered.telemetry(readings),
+    )
+    state = bcse.estimate(loads, telemetry, uncertainty=True)
+    assert state.uncertainty
     status = np.full(len(readings), "ok", dtype=object)
     silenced = replace(telemetry, value=telemetry.value * np.nan)
     nobody = np.ones(readings.kw.shape[1], dtype=bool)
@@ -134,7 +140,9 @@ def solve(site: Site, readings: Readings, pseudo: Loads) -> tuple[State, np.ndar
         if len(failed := np.flatnonzero(~state.converged)):
             state.put(
                 failed,
-                bcse.estimate(site.loads(fewer, pseudo).take(failed), silenced.take(failed), spread=True),
+                bcse.estimate(
+                    metered.loads(fewer, pseudo).take(failed), silenced.take(failed), uncertainty=True
+                ),
             )
             status[failed] = f"not converged: {cause}"
     lost = ~state.converged
@@ -142,19 +150,21 @@ def solve(site: Site, readings: Readings, pseudo: Loads) -> tuple[State, np.ndar
     for values in (
         state.power,
         state.voltage_v,
-        state.spread.power_std,
-        state.spread.voltage_std_pu,
-        state.spread.current_std_a,
+        state.uncertainty.power_std,
+        state.uncertainty.voltage_std_pu,
+        state.uncertainty.current_std_a,
     ):
         values[lost] = np.nan
-    for step in np.flatnonzero(state.spread.unobservable.any(axis=1) & ~lost):
-        names = [site.network.customer_names[k] for k in np.flatnonzero(state.spread.unobservable[step])]
+    for step in np.flatnonzero(state.uncertainty.unobservable.any(axis=1) & ~lost):
+        names = [
+            metered.network.customer_names[k] for k in np.flatnonzero(state.uncertainty.unobservable[step])
+        ]
         more = f" and {len(names) - 5} more" if len(names) > 5 else ""
         status[step] = f"unobservable: no reading or pseudo-measurement fixes {', '.join(names[:5])}{more}"
     return state, status
 
 
-def _widen(loads: Loads, variance: Floats, slope: Floats) -> Loads:
+def _widen(loads: LoadPrior, variance: Floats, slope: Floats) -> LoadPrior:
     """Add variance in kW, which kvar follows."""
     along = np.stack([np.ones_like(slope), slope], axis=-1)
     std = np.sqrt(loads.std**2 + variance[:, None] * along**2)
@@ -171,4 +181,7 @@ def _join(steps: list[Pseudo]) -> Pseudo:
     mean, std, correlation, factors = (None if part[0] is None else np.concatenate(part) for part in parts)
     assert mean is not None and std is not None
     trace = {name: np.concatenate([step.trace[name] for step in steps]) for name in steps[0].trace}
-    return Pseudo(Loads(mean, std, correlation, factors), trace)
+    kw_std = [step.kw_std for step in steps if step.kw_std is not None]
+    return Pseudo(
+        LoadPrior(mean, std, correlation, factors), trace, np.concatenate(kw_std) if kw_std else None
+    )

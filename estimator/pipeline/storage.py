@@ -10,33 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from estimator.bad_data.thresholds import Guard
-from estimator.bcse.metered_network import Accuracy, Metering
+import estimator.methods.catalogue
+import estimator.pipeline.train  # noqa: F401  (importing a stored class registers its tag)
 from estimator.errors import InputError
-from estimator.loads.gaussian_profile import Profile
-from estimator.loads.reactive_power import Reactive
-from estimator.methods import joint
-from estimator.methods.baselines import allocation, ann, linear, mle
-from estimator.methods.seasonal_rvm import online
-from estimator.network import Control, Customer, Element, Network
-from estimator.pipeline.train import Trained
-
-VERSION = 1
-
-_STORED = (
-    *(Trained, Network, Element, Control, Customer, Metering, Accuracy, Guard, Profile, Reactive),
-    *(
-        online.Seasonal,
-        online.Options,
-        online.Experts,
-        online.Inputs,
-        online.MinMax,
-    ),
-    *(mle.Gaussians, linear.Linear, ann.Perceptron, allocation.Allocation, allocation.Ledger),
-    *joint.STORED,
-)
-_CLASSES = {kind.__name__: kind for kind in _STORED}
-"""The only classes that a file can name. Their names and fields are the format."""
+from estimator.pipeline.migrations import VERSION, Record, upgrade
+from estimator.stored import BY_CLASS, BY_TAG
 
 
 def encode(kind: str, content: dict[str, Any]) -> bytes:
@@ -49,9 +27,10 @@ def encode(kind: str, content: dict[str, Any]) -> bytes:
             start, used[name] = used.get(name, 0), used.get(name, 0) + value.size
             pools.setdefault(name, []).append(value.ravel())
             return {"array": name, "start": start, "shape": value.shape}
-        if dataclasses.is_dataclass(value) and type(value) in _STORED:
-            fields = {field.name: pack(getattr(value, field.name)) for field in dataclasses.fields(value)}
-            return {"class": type(value).__name__, "fields": fields}
+        if stored := BY_CLASS.get(type(value)):
+            names = (field.name for field in dataclasses.fields(value))
+            fields = {stored.stored_names.get(name, name): pack(getattr(value, name)) for name in names}
+            return {"class": stored.tag, "fields": fields}
         if isinstance(value, dict):
             return {"map": {key: pack(item) for key, item in value.items()}}
         if isinstance(value, tuple | list):
@@ -103,7 +82,7 @@ def decode(kind: str, path: Path) -> dict[str, Any]:
             pools = {
                 name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in members
             }
-        return dict(_unpack(header["content"], pools))
+        return dict(_build(upgrade(kind, header["version"], _unpack(header["content"], pools)), path))
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RecursionError):
@@ -111,6 +90,7 @@ def decode(kind: str, path: Path) -> dict[str, Any]:
 
 
 def _unpack(value: Any, pools: dict[str, np.ndarray]) -> Any:
+    """The header's content with its arrays, and a ``Record`` for each object."""
     if isinstance(value, list):
         return tuple(_unpack(item, pools) for item in value)
     if not isinstance(value, dict):
@@ -119,7 +99,23 @@ def _unpack(value: Any, pools: dict[str, np.ndarray]) -> Any:
         stop = value["start"] + int(np.prod(value["shape"]))
         return pools[value["array"]][value["start"] : stop].reshape(value["shape"]).copy()
     if "class" in value:
-        return _CLASSES[value["class"]](
-            **{name: _unpack(item, pools) for name, item in value["fields"].items()}
-        )
+        return Record(value["class"], {name: _unpack(item, pools) for name, item in value["fields"].items()})
     return {key: _unpack(item, pools) for key, item in value["map"].items()}
+
+
+def _build(value: Any, path: Path) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_build(item, path) for item in value)
+    if isinstance(value, dict):
+        return {key: _build(item, path) for key, item in value.items()}
+    if not isinstance(value, Record):
+        return value
+    if value.tag not in BY_TAG:
+        raise InputError(
+            f"{path}: it holds a '{value.tag}', which this dsse-testbed does not know. Upgrade dsse-testbed."
+        )
+    stored = BY_TAG[value.tag]
+    in_python = {in_file: name for name, in_file in stored.stored_names.items()}
+    return stored.kind(
+        **{in_python.get(name, name): _build(item, path) for name, item in value.fields.items()}
+    )

@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimator.arrays import Bools, Floats, Ints
-from estimator.bad_data.meter_health import Findings, Monitor
+from estimator.arrays import Bools, Floats, Ints, Memory
+from estimator.bad_data.meter_health import Findings, MeterHealth
 from estimator.bad_data.residuals import Verdict, screen
-from estimator.bad_data.thresholds import Guard
-from estimator.bcse.metered_network import Site
+from estimator.bad_data.thresholds import BadDataThresholds
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.calendar import HOUR_NS, instants
+from estimator.measurements.late_readings import late_lag_ns
 from estimator.measurements.readings import Readings
-from estimator.methods.base import Memory
 from estimator.parallel import Progress, silent
-from estimator.pipeline.train import align_angles, carry_forward, late_lag_ns
+from estimator.pipeline.prepare import align_angles, carry_forward
 
 REVIEW_H = 8
-"""A meter that the monitor names is held out from the next multiple of so many hours."""
+"""A meter that ``MeterHealth`` names is held out from the next multiple of so many hours."""
 
 
 @dataclass(frozen=True)
@@ -27,71 +27,82 @@ class Checks:
     sensor_out: Bools  # (time, sensor)
     setting_changed: Bools  # (time, control)
     chi2_failed: Bools  # (time,)
-    kind: Ints  # (time, power meter) of the monitor's findings
-    figure: Floats
-    power_blur: Floats  # (time, customer) kW: the deviation of what the other sensors imply for a reading
-    sensor_blur: Floats  # (time, sensor)
+    kind: Ints  # (time, power meter) of ``MeterHealth``'s findings
+    gain_or_phase: Floats
+    power_implied_std: (
+        Floats  # (time, customer) kW: the deviation of what the other sensors imply for a reading
+    )
+    sensor_implied_std: Floats  # (time, sensor)
 
 
 @dataclass(frozen=True)
-class Admitted:
+class ValidatedReadings:
     readings: Readings  # without those that were rejected
     reported: Bools  # (time, customer) a power reading came, good or bad
     checks: Checks | None
 
 
-class Intake:
-    """Takes the steps in order. Without a ``guard`` it rejects nothing."""
+class Validator:
+    """Takes the steps in order. Without a ``thresholds`` it rejects nothing."""
 
-    def __init__(self, site: Site, usual_settings: Floats, guard: Guard | None) -> None:
-        self.site, self.guard = site, guard
-        self.monitor = Monitor(site, guard) if guard else None
-        self.lag_ns = late_lag_ns(site.metering)
-        self.step_ns = round(site.metering.step_h * HOUR_NS)
+    def __init__(
+        self, metered: MeteredNetwork, usual_settings: Floats, thresholds: BadDataThresholds | None
+    ) -> None:
+        self.metered, self.thresholds = metered, thresholds
+        self.health = MeterHealth(metered, thresholds) if thresholds else None
+        self.lag_ns = late_lag_ns(metered.metering)
+        self.step_ns = round(metered.metering.step_h * HOUR_NS)
         self.memory: Memory = {"settings": usual_settings.copy()}
-        if self.monitor:
-            self.memory |= self.monitor.start() | {"review": np.array([-1])}
-            self.memory["held_power"], self.memory["held_sensor"] = self.monitor.held(self.memory)
-        if site.metering.others == "late":  # a ring of the recent steps, each entry with its own time
-            shape = (self.lag_ns // self.step_ns + 1, len(site.network.customers))
+        if self.health:
+            self.memory |= self.health.start() | {"review": np.array([-1])}
+            self.memory["held_power"], self.memory["held_sensor"] = self.health.held(self.memory)
+        if metered.metering.others == "late":  # a ring of the recent steps, each entry with its own time
+            shape = (self.lag_ns // self.step_ns + 1, len(metered.network.customers))
             self.memory |= {"ring_kw": np.zeros(shape), "ring_ns": np.full(shape, -1)}
 
-    def admit(self, readings: Readings, progress: Progress = silent) -> Admitted:
-        guessed = np.isnan(readings.settings)
+    def validate(self, readings: Readings, progress: Progress = silent) -> ValidatedReadings:
+        setting_missing = np.isnan(readings.settings)
         settings = carry_forward(readings.settings, self.memory["settings"])
         self.memory["settings"] = settings[-1]
-        readings = align_angles(self.site, replace(readings, settings=settings))
+        readings = align_angles(self.metered, replace(readings, settings=settings))
         reported = ~(np.isnan(readings.kw) & np.isnan(readings.power[..., 1]))
         checks = None
-        if self.guard:
-            readings, checks = self._defend(readings, guessed, progress)
+        if self.thresholds:
+            readings, checks = self._defend(readings, setting_missing, progress)
         if "ring_kw" in self.memory:
             readings = replace(readings, earlier_kw=self._earlier_kw(readings))
-        return Admitted(readings, reported, checks)
+        return ValidatedReadings(readings, reported, checks)
 
-    def _defend(self, readings: Readings, guessed: Bools, progress: Progress) -> tuple[Readings, Checks]:
-        assert self.guard and self.monitor
-        memory, site = self.memory, self.site
+    def _defend(
+        self, readings: Readings, setting_missing: Bools, progress: Progress
+    ) -> tuple[Readings, Checks]:
+        assert self.thresholds and self.health
+        memory, metered = self.memory, self.metered
         review = instants(readings.time) // (REVIEW_H * HOUR_NS)
         starts = [0, *(np.flatnonzero(np.diff(review)) + 1), len(review)]
         parts, settings = [], []
         for rows in map(slice, starts[:-1], starts[1:]):
             if review[rows.start] != memory["review"][0]:
                 memory["review"] = review[rows][:1]
-                memory["held_power"], memory["held_sensor"] = self.monitor.held(memory)
+                memory["held_power"], memory["held_sensor"] = self.health.held(memory)
             part = readings.take(rows)
             verdict = screen(
-                site, self.guard, part, memory["held_power"], memory["held_sensor"], guessed[rows]
+                metered,
+                self.thresholds,
+                part,
+                memory["held_power"],
+                memory["held_sensor"],
+                setting_missing[rows],
             )
-            parts.append(self._checks(part, verdict, self.monitor.observe(part, verdict, memory)))
+            parts.append(self._checks(part, verdict, self.health.observe(part, verdict, memory)))
             settings.append(verdict.settings)
             progress("checking readings", rows.stop, len(review))
         checks = Checks(
             *(np.concatenate(columns) for columns in zip(*(vars(p).values() for p in parts), strict=True))
         )
-        out, sensors = checks.sensor_out, site.sensors
+        out, sensors = checks.sensor_out, metered.sensors
         voltage_out = np.zeros_like(checks.power_out)
-        voltage_out[:, site.gauged] = out[:, sensors.voltage_pu]
+        voltage_out[:, metered.voltage_metered] = out[:, sensors.voltage_pu]
         clean = replace(
             readings.without(checks.power_out, voltage_out),
             flow=np.where(
@@ -112,9 +123,9 @@ class Intake:
             setting_changed=verdict.settings != readings.settings,
             chi2_failed=verdict.chi2_failed,
             kind=findings.kind,
-            figure=findings.figure,
-            power_blur=np.where(np.isnan(readings.kw), np.nan, evidence.network_std),
-            sensor_blur=np.where(np.isnan(evidence.innovation), np.nan, evidence.innovation_std),
+            gain_or_phase=findings.gain_or_phase,
+            power_implied_std=np.where(np.isnan(readings.kw), np.nan, evidence.network_std),
+            sensor_implied_std=np.where(np.isnan(evidence.innovation), np.nan, evidence.innovation_std),
         )
 
     def _earlier_kw(self, readings: Readings) -> Floats:

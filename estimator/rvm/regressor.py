@@ -121,27 +121,30 @@ class _Model:
 class RVM(RegressorMixin, BaseEstimator):
     """Sparse Bayesian kernel regression, with a predictive variance.
 
-    Parameters
-    ----------
-    gamma : the kernel is exp(-gamma ‖x - x'‖²), so this is the paper's 1 / r². Scale the inputs first.
-    n_candidates : how many rows are considered as kernel centres at the least, in two batches. More
-        batches follow while they pay. With None, or no more rows than this, the fit starts from the
-        full basis, as in the paper.
-    robust : use a Student-t likelihood, so that grossly wrong targets carry little weight.
-    alpha_max : prune a kernel once its α reaches this many times the noise precision 1 / σ².
-    max_iter : the most iterations once the last round is over.
-    tol : the fit ends when neither log σ² nor any log α moves by this much.
-    random_state : seeds the order in which rows are considered.
-    max_rounds : the most batches. Noisy load needs two or three; a target with little noise takes them
-        all, and hundreds of kernels, so lower this to bound the cost.
+    Args:
+        gamma: the kernel is exp(-gamma ‖x - x'‖²), so this is the paper's 1 / r². Scale the inputs first.
+        n_candidates: how many rows are considered as kernel centres at the least, in two batches. More
+            batches follow while they pay. With None, or no more rows than this, the fit starts from the
+            full basis, as in the paper.
+        robust: use a Student-t likelihood, so that grossly wrong targets carry little weight.
+        alpha_max: prune a kernel once its α reaches this many times the noise precision 1 / σ².
+        max_iter: the most iterations once the last round is over.
+        tol: the fit ends when neither log σ² nor any log α moves by this much.
+        random_state: seeds the order in which rows are considered.
+        max_rounds: the most batches. Noisy load needs two or three; a target with little noise takes them
+            all, and hundreds of kernels, so lower this to bound the cost.
 
-    Attributes
-    ----------
-    relevance_vectors_ : (M, input) the surviving centres.
-    coef_, covariance_ : (M + 1,) and (M + 1, M + 1), the weights' μ and Σ in the units of y, bias first.
-    noise_variance_ : σ², in the units of y squared.
-    gamma_ : the kernel's gamma.
-    n_iter_ : iterations, over all rounds.
+    Attributes:
+        relevance_vectors_: (M, input) the surviving centres.
+        coef_, covariance_: (M + 1,) and (M + 1, M + 1), the weights' μ and Σ in the units of y, bias first.
+        noise_variance_: σ², in the units of y squared.
+        gamma_: the kernel's gamma.
+        n_iter_: iterations, over all rounds.
+
+    Example:
+        >>> from estimator import RVM
+        >>> RVM(gamma=0.5).get_params()["gamma"]
+        0.5
     """
 
     def __init__(
@@ -165,7 +168,18 @@ class RVM(RegressorMixin, BaseEstimator):
         self.max_rounds = max_rounds
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Learn from inputs ``X`` (row, input) and targets ``y`` (row,)."""
+        """Learn the relevance vectors, their weights and the noise.
+
+        Args:
+            X: The inputs, (row, input).
+            y: The targets, (row,).
+
+        Example:
+            >>> import numpy as np
+            >>> from estimator import RVM
+            >>> X = np.linspace(0, 3, 60)[:, None]
+            >>> model = RVM().fit(X, np.sin(X[:, 0]))
+        """
         self._check_settings()
         inputs, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         self.gamma_, self.n_iter_ = float(self.gamma), 0
@@ -187,7 +201,20 @@ class RVM(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
-        """The predictive mean μᵀφ and, if asked, the standard deviation √(σ² + φᵀΣφ)."""
+        """The predictive mean μᵀφ, the paper's equation (11).
+
+        Args:
+            X: The inputs, (row, input).
+            return_std: Whether to return the standard deviation √(σ² + φᵀΣφ) as well.
+
+        Example:
+            >>> import numpy as np
+            >>> from estimator import RVM
+            >>> X = np.linspace(0, 3, 60)[:, None]
+            >>> model = RVM().fit(X, np.sin(X[:, 0]))
+            >>> model.predict([[np.pi / 2]]).round(1)
+            array([1.])
+        """
         check_is_fitted(self)
         inputs = validate_data(self, X, dtype=np.float64, reset=False)
         design = design_matrix(inputs, self.relevance_vectors_, self.gamma_)
@@ -197,10 +224,23 @@ class RVM(RegressorMixin, BaseEstimator):
         return design @ self.coef_, np.sqrt(self.noise_variance_ + np.maximum(from_weights, 0.0))
 
     def held_out_predict(self, X: ArrayLike, y: ArrayLike, folds: ArrayLike) -> Floats:
-        """Predict each training row with weights solved on the rows of the other ``folds`` (row,).
+        """Predict each training row with weights solved on the rows of the other folds.
 
         The kernels, α, σ² and a robust fit's row weights stay as fitted on all rows. That makes this
         cheap, and a little optimistic. With one fold there are no other rows, and it gives the mean.
+
+        Args:
+            X: The inputs that were fitted, (row, input).
+            y: Their targets, (row,).
+            folds: Each row's fold.
+
+        Example:
+            >>> import numpy as np
+            >>> from estimator import RVM
+            >>> X = np.linspace(0, 3, 60)[:, None]
+            >>> model = RVM().fit(X, np.sin(X[:, 0]))
+            >>> model.held_out_predict(X, np.sin(X[:, 0]), np.arange(60) % 3).shape
+            (60,)
         """
         check_is_fitted(self)
         inputs, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True, reset=False)

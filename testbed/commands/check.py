@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from estimator.arrays import Complexes, Floats
-from estimator.bcse import Loads
-from estimator.bcse.metered_network import Accuracy, Metering, Site
+from estimator.bcse import LoadPrior
+from estimator.bcse.metered_network import MeteredNetwork
+from estimator.measurements.metering import Accuracy, Metering, flow_conductors
 from estimator.measurements.readings import Readings
 from estimator.network import Network
 from estimator.network.topology import Topology
@@ -17,7 +18,6 @@ from estimator.pipeline.estimate import solve
 from feeders.feeder import Feeder, load_feeder
 from feeders.opendss.notes import few
 from feeders.power_flow import solve_series
-from testbed.readings.matrix import flow_conductors
 from testbed.results.state_tables import VOLTAGE_LIMITS_PU, ratings_a
 from testbed.scenario.bundled import locate
 from testbed.scenario.default_flow_meters import place_flow_meters
@@ -43,14 +43,23 @@ class Check:
 
 
 def check(feeder: str | Path) -> Check:
-    """Describe a model, and estimate a few steps of it from exact, complete readings."""
+    """Describe a model, and estimate a few steps of it from exact, complete readings.
+
+    Args:
+        feeder: An OpenDSS master file, or a bundled feeder's name.
+
+    Example:
+        >>> import testbed
+        >>> testbed.check("feeder220").exact
+        True
+    """
     loaded = load_feeder(locate("feeder", feeder))
     network, topology = loaded.network, Topology(loaded.network)
     flows = flow_conductors(network, list(place_flow_meters(topology, None)))
-    site = Site(
+    metered = MeteredNetwork(
         network, Metering(np.ones(len(network.customers), dtype=bool), flows, 1.0, accuracy=Accuracy(0, 0, 0))
     )
-    bcse, sensors = site.bcse(), site.sensors
+    bcse, sensors = metered.bcse(), metered.sensors
     rated = np.array([(customer.kw, customer.kvar) for customer in network.customers])
     vary = np.random.default_rng(0).uniform(0.8, 1.0, (len(LEVELS), len(rated), 1))
     power = rated * np.reshape(LEVELS, (-1, 1, 1)) * vary
@@ -61,7 +70,7 @@ def check(feeder: str | Path) -> Check:
     flow = np.stack([exact[:, sensors.flow_kw], exact[:, sensors.flow_kvar]], axis=-1)
     pmu = np.stack([exact[:, sensors.pmu_pu], np.degrees(exact[:, sensors.pmu_rad])], axis=-1)
     readings = Readings(time, power, exact[:, sensors.voltage_pu], flow, pmu, truth.settings)
-    state, status = solve(site, readings, Loads(power * np.nan, power * np.nan))
+    state, status = solve(metered, readings, LoadPrior(power * np.nan, power * np.nan))
     branch_v = network.base_v[[network.elements[line].nodes[0, at] for line, at in network.branches]]
     wrong_va = (np.abs(bcse.current_a(state.voltage_v) - truth.current_a) * branch_v).max(axis=1, initial=0)
     head_va = _head_va(network, truth.voltage_v)

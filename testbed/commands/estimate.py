@@ -1,35 +1,30 @@
 """A trained model in its user's hands: stored, opened, and run in a batch or step by step."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from estimator.bcse.metered_network import Site
-from estimator.errors import InputError, suggest
-from estimator.measurements.calendar import instants
+from estimator.bcse.metered_network import MeteredNetwork
+from estimator.errors import InputError
+from estimator.measurements.calendar import LONG_AGO_NS, instants
 from estimator.measurements.readings import Readings
 from estimator.parallel import Progress, silent
 from estimator.pipeline import storage
-from estimator.pipeline.estimate import Tracker
-from estimator.pipeline.train import Trained
-from estimator.pipeline.validate import Intake
+from estimator.pipeline.estimate import OnlineEstimator
+from estimator.pipeline.train import FittedModel
+from estimator.pipeline.validate import Validator
 from testbed.cache import digest
 from testbed.evaluation.holdout import holdout_table
-from testbed.files import Document, FileFormat, load_yaml, read_readings
-from testbed.files.yaml_problems import Problems
+from testbed.readings.load import Format, Source, checked_table, load_readings
 from testbed.readings.long_table import LongReadings
 from testbed.results.bad_data_tables import check_tables
 from testbed.results.folder import claim, results_folder, write_file, write_tables
 from testbed.results.state_tables import Tables, estimate_tables, violations_table
-
-Source: TypeAlias = str | Path | pd.DataFrame
-Format = str | Path | Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -45,7 +40,7 @@ class Estimate:
 class Model:
     """Get one from ``fit`` or ``Model.load``. It holds its feeder, so it needs no other file."""
 
-    _trained: Trained = field(repr=False)
+    _trained: FittedModel = field(repr=False)
     method: str
     feeder: str
     timezone: str | None
@@ -53,12 +48,36 @@ class Model:
     notes: tuple[str, ...] = field(repr=False)
 
     def save(self, path: str | Path) -> None:
+        """Write the model to a file, which holds no code.
+
+        Args:
+            path: The file. It may replace another model, but nothing else.
+
+        Example:
+            >>> import testbed
+            >>> files = testbed.simulate({"feeder": "feeder220", "loads": {"history_days": 3}}, "readings")
+            >>> model = testbed.fit("feeder220", files / "history.parquet", "mle")
+            >>> model.save("feeder.model")
+        """
         _store(Path(path), "model", self._content())
 
     @classmethod
     def load(cls, path: str | Path) -> "Model":
+        """Open a model of this or any earlier release.
+
+        Args:
+            path: A file of ``dsse fit`` or ``Model.save``.
+
+        Example:
+            >>> import testbed
+            >>> files = testbed.simulate({"feeder": "feeder220", "loads": {"history_days": 3}}, "readings")
+            >>> model = testbed.fit("feeder220", files / "history.parquet", "mle")
+            >>> model.save("feeder.model")
+            >>> testbed.Model.load("feeder.model").method
+            'mle'
+        """
         content = storage.decode("model", Path(path))
-        if list(content) != list(_KEYS) or not isinstance(content["trained"], Trained):
+        if list(content) != list(_KEYS) or not isinstance(content["trained"], FittedModel):
             raise InputError(f"{path}: this is not a model of `dsse fit`. Fit one again.")
         return cls(*content.values())
 
@@ -71,11 +90,26 @@ class Model:
         defence: bool = True,
         progress: Progress = silent,
     ) -> Estimate:
-        """Estimate every step of some live readings. With ``out``, write the tables and a report there."""
+        """Estimate the state at every step of some live readings.
+
+        Args:
+            readings: A file, a folder, or a long DataFrame.
+            out: The folder for the tables and the report; without it, nothing is written.
+            format: How to read a file: a mapping of the format options, or a YAML file of them.
+            defence: Whether to test the readings, and reject the bad ones.
+            progress: It is called with a stage's name, how much of it is done, and its total.
+
+        Example:
+            >>> import testbed
+            >>> files = testbed.simulate({"feeder": "feeder220", "loads": {"history_days": 3}}, "readings")
+            >>> model = testbed.fit("feeder220", files / "history.parquet", "mle")
+            >>> model.estimate(files / "live.parquet").tables["load_kw"].shape
+            (168, 220)
+        """
         if out is not None:
             claim(Path(out), "estimate")
         table, step, source, notes = load_readings(readings, format)
-        step_h, site = self._trained.metering.step_h, self._site
+        step_h, metered = self._trained.metering.step_h, self._metered
         if step is not None and (step / pd.Timedelta(hours=step_h)) % 1:
             raise InputError(
                 f"{source}: its step is {step.total_seconds() / 60:g} minutes, and the model's is "
@@ -83,14 +117,14 @@ class Model:
             )
         live, stepper = self._readings(table, source), self.stepper(defence=defence)
         with threadpool_limits(1):
-            admitted = stepper._intake.admit(live, progress)
-            estimates = stepper._tracker.advance(admitted, progress)
-        tables = estimate_tables(site.network, live.time, estimates) | check_tables(
-            site, live, admitted.checks
+            validated = stepper._validator.validate(live, progress)
+            estimates = stepper._estimator.advance(validated, progress)
+        tables = estimate_tables(metered.network, live.time, estimates) | check_tables(
+            metered, live, validated.checks
         )
         tables |= {
-            "violations": violations_table(site.network, tables),
-            "holdout": holdout_table(site, admitted, estimates),
+            "violations": violations_table(metered.network, tables),
+            "holdout": holdout_table(metered, validated, estimates),
         }
         if out is None:
             return Estimate(tables, tuple(notes), None)
@@ -99,18 +133,29 @@ class Model:
         with results_folder(Path(out), "estimate") as folder:
             write_tables(folder, tables)
             page = estimate_report(
-                self.method, self.feeder, site, admitted.readings, tables, [*notes, *self.notes]
+                self.method, self.feeder, metered, validated.readings, tables, [*notes, *self.notes]
             )
             (folder / "report.html").write_text(page, encoding="utf-8")
         return Estimate(tables, tuple(notes), Path(out).absolute() / "report.html")
 
     def stepper(self, state: str | Path | None = None, *, defence: bool = True) -> "Stepper":
-        """A running estimator: new, or as ``Stepper.save`` left it in the file ``state``."""
+        """A running estimator, which takes one step at a time.
+
+        Args:
+            state: A file of ``Stepper.save`` to go on from; without it, the estimator starts afresh.
+            defence: Whether to test the readings. A saved state keeps its own choice.
+
+        Example:
+            >>> import testbed
+            >>> files = testbed.simulate({"feeder": "feeder220", "loads": {"history_days": 3}}, "readings")
+            >>> model = testbed.fit("feeder220", files / "history.parquet", "mle")
+            >>> stepper = model.stepper()
+        """
         return Stepper(self, state, defence)
 
     @cached_property
-    def _site(self) -> Site:
-        return Site(self._trained.network, self._trained.metering)
+    def _metered(self) -> MeteredNetwork:
+        return MeteredNetwork(self._trained.network, self._trained.metering)
 
     def _content(self) -> dict[str, Any]:
         values = (self._trained, self.method, self.feeder, self.timezone, self._ignored, self.notes)
@@ -119,7 +164,9 @@ class Model:
     @cached_property
     def _identity(self) -> str:
         trained = self._trained
-        return digest(self.method, trained.network.nodes, trained.metering.live, trained.guard.profile.mean)
+        return digest(
+            self.method, trained.network.nodes, trained.metering.live, trained.thresholds.profile.mean
+        )
 
     def _readings(self, table: pd.DataFrame, source: str) -> Readings:
         zoned = pd.DatetimeIndex(table["time"][:1]).tz is not None
@@ -128,9 +175,11 @@ class Model:
                 f"{source}: its times have {'a' if zoned else 'no'} time zone, and the history's had "
                 f"{self.timezone or 'none'}. Give both the same, with `timezone` in --format."
             )
-        site = self._site
-        long = LongReadings(table, site.network, source, self._ignored)
-        readings = long.readings(site.metering.flows, site.metering.step_h, site.topology, in_history=False)
+        metered = self._metered
+        long = LongReadings(table, metered.network, source, self._ignored)
+        readings = long.readings(
+            metered.metering.flows, metered.metering.step_h, metered.topology, in_history=False
+        )
         return replace(readings, time=readings.time.tz_convert(self.timezone)) if zoned else readings
 
 
@@ -146,29 +195,39 @@ class Stepper:
             raise InputError(f"{state}: this state is another model's. Open it with the model that saved it.")
         trained, self._model = model._trained, model
         defence = saved["defence"] if saved else defence
-        self._intake = Intake(model._site, trained.usual_settings, trained.guard if defence else None)
-        self._tracker, self._last_ns = Tracker(trained, model._site), -(2**62)
+        self._validator = Validator(
+            model._metered, trained.usual_settings, trained.thresholds if defence else None
+        )
+        self._estimator, self._last_ns = OnlineEstimator(trained, model._metered), LONG_AGO_NS
         if saved:
-            self._intake.memory, self._tracker.memory, self._last_ns = (
-                saved["intake"],
-                saved["tracker"],
-                saved["last_ns"],
-            )
+            self._validator.memory |= saved["intake"]  # what an older state lacks starts afresh
+            self._estimator.memory |= saved["tracker"]
+            self._last_ns = saved["last_ns"]
 
     def step(self, readings: pd.DataFrame, time: Any = None) -> dict[str, Any]:
         """One step's state: a Series for each table, its ``status``, and ``rejected`` and ``suspects``.
 
-        ``readings`` is a long table of that step, with any late readings and bills that have just arrived.
-        Give ``time`` if it may be empty.
+        Args:
+            readings: A long table of that step, with any late readings and bills that have just arrived.
+            time: The step's time. Give it if the table may be empty.
+
+        Example:
+            >>> import testbed
+            >>> files = testbed.simulate({"feeder": "feeder220", "loads": {"history_days": 3}}, "readings")
+            >>> model = testbed.fit("feeder220", files / "history.parquet", "mle")
+            >>> import pandas as pd
+            >>> time, readings = next(iter(pd.read_parquet(files / "live.parquet").groupby("time")))
+            >>> model.stepper().step(readings, time)["status"]
+            'ok'
         """
-        model, site = self._model, self._model._site
-        table = _checked(
+        model, metered = self._model, self._model._metered
+        table = checked_table(
             readings if time is None or "time" in readings else readings.assign(time=pd.Timestamp(time))
         )
         if time is not None:  # a PMU row without a value marks the step, even if nothing reported
             mark = {
                 "element": "pmu",
-                "phase": site.network.phase(site.network.source_nodes[0]),
+                "phase": metered.network.phase(metered.network.source_nodes[0]),
                 "quantity": "voltage_pu",
             }
             first = pd.DataFrame([{"time": pd.Timestamp(time), **mark, "value": np.nan}])
@@ -180,20 +239,36 @@ class Stepper:
             raise InputError(
                 f"readings: give one step at a time, each later than the last; these start at {live.time[0]}."
             )
-        admitted = self._intake.admit(live)
-        tables = estimate_tables(site.network, live.time, self._tracker.advance(admitted))
+        validated = self._validator.validate(live)
+        tables = estimate_tables(metered.network, live.time, self._estimator.advance(validated))
         self._last_ns = int(instants(live.time)[0])
         state: dict[str, Any] = {name: frame.iloc[0] for name, frame in tables.items()}
         state["status"] = state["status"].item()
-        checks = check_tables(site, live, admitted.checks, meters=False)
+        checks = check_tables(metered, live, validated.checks, meters=False)
         return state | checks
 
     def save(self, path: str | Path) -> None:
-        memories = {"intake": self._intake.memory, "tracker": self._tracker.memory, "last_ns": self._last_ns}
+        """Write all that the estimator remembers, so that another process can go on from here.
+
+        Args:
+            path: The file. It may replace another state, but nothing else.
+
+        Example:
+            >>> import testbed
+            >>> files = testbed.simulate({"feeder": "feeder220", "loads": {"history_days": 3}}, "readings")
+            >>> model = testbed.fit("feeder220", files / "history.parquet", "mle")
+            >>> model.stepper().save("now.state")
+            >>> again = model.stepper("now.state")
+        """
+        memories = {
+            "intake": self._validator.memory,
+            "tracker": self._estimator.memory,
+            "last_ns": self._last_ns,
+        }
         _store(
             Path(path),
             "state",
-            {"model": self._model._identity, "defence": self._intake.guard is not None, **memories},
+            {"model": self._model._identity, "defence": self._validator.thresholds is not None, **memories},
         )
 
 
@@ -210,49 +285,3 @@ def _store(path: Path, kind: str, content: dict[str, Any]) -> None:
     encoded = storage.encode(kind, content)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_file(path, encoded)
-
-
-def load_readings(
-    readings: Source, format: Format
-) -> tuple[pd.DataFrame, pd.Timedelta | None, str, list[str]]:
-    """The long table, its step, its name for messages, and a summary of what was read."""
-    if isinstance(readings, pd.DataFrame):
-        table = _checked(readings)
-        if table.empty:
-            raise InputError("readings: the table is empty.")
-        gaps = np.diff(np.unique(instants(pd.DatetimeIndex(table["time"][table["quantity"] != "bill_kwh"]))))
-        return table, pd.Timedelta(int(gaps.min()), "ns") if len(gaps) else None, "readings", []
-    document = (
-        load_yaml(format) if isinstance(format, str | Path) else Document(Path("format"), dict(format or {}))
-    )
-    problems = Problems(document)
-    mapping = problems.validate(FileFormat)
-    problems.check()
-    read = read_readings(readings, mapping)
-    return read.frame, read.step, str(readings), read.summary
-
-
-def _checked(table: pd.DataFrame) -> pd.DataFrame:
-    """A caller's long table, with a phase and real times."""
-    if table.empty:
-        return table.reindex(columns=["time", "element", "phase", "quantity", "value"])
-    for column in ("time", "element", "quantity", "value"):
-        if column not in table:
-            raise InputError(
-                f"readings: the table has no column '{column}'. {suggest(column, map(str, table.columns))}"
-            )
-    if not pd.api.types.is_datetime64_any_dtype(table["time"]) or table[
-        ["time", "element", "quantity"]
-    ].isna().any(axis=None):
-        raise InputError(
-            "readings: every row needs an element, a quantity and a time. Convert times with pd.to_datetime."
-        )
-    table = table.assign(phase=table["phase"].fillna(0) if "phase" in table else 0)
-    if not pd.api.types.is_numeric_dtype(table["value"]) or np.isinf(table["value"]).any():
-        raise InputError("readings: every value must be a finite number, or NaN for none.")
-    if (twice := table.duplicated(["time", "element", "phase", "quantity"])).any():
-        row = table[twice].iloc[0]
-        raise InputError(
-            f"readings: {row['element']} has two values of {row['quantity']} at {row['time']}. Keep one."
-        )
-    return table

@@ -10,36 +10,39 @@ from pydantic import Field
 from threadpoolctl import threadpool_limits
 
 from estimator.arrays import Bools
-from estimator.bcse.metered_network import Accuracy, Metering, Site
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.errors import InputError, suggest
 from estimator.loads.reactive_power import lacks_kvar
 from estimator.measurements.calendar import HOUR_NS, instants
+from estimator.measurements.metering import Accuracy, Metering
 from estimator.measurements.readings import Readings
 from estimator.network.primary import primary_network
 from estimator.network.topology import Topology
-from estimator.parallel import Progress, Work, silent
-from estimator.pipeline.train import Trainee
+from estimator.parallel import Progress, Workers, silent, worker_count
+from estimator.pipeline.train import PreparedHistory
 from feeders.feeder import load_feeder
-from testbed.commands.estimate import Format, Model, Source, load_readings
-from testbed.commands.run import worker_count
-from testbed.commands.simulate import stated_settings
+from testbed.commands.estimate import Model
 from testbed.files import Document, read_names
 from testbed.files.yaml_problems import Problems
+from testbed.readings.load import Format, Source, load_readings, stated_settings
 from testbed.readings.long_table import LongReadings
-from testbed.scenario import method_lookup, schema
+from testbed.scenario import method_lookup
 from testbed.scenario.bundled import locate
+from testbed.scenario.fields import Count, Number, Section
+from testbed.scenario.meter_keys import AccuracySpec
+from testbed.scenario.method_keys import MethodSpec
 
 RECENT_H = 24
 """By default a meter is live if it reported within so many hours of the history's end."""
 
 
-class _Settings(schema.Section):
-    method: schema.Method
-    seed: Annotated[schema.Count, Field(lt=2**32)] = 0
+class _Settings(Section):
+    method: MethodSpec
+    seed: Annotated[Count, Field(lt=2**32)] = 0
     network: Literal["full", "primary"] = "full"
     others: Literal["history", "late", "voltage", "bills"] | None = None
-    delay_hours: Annotated[schema.Number, Field(ge=1, le=504)] = 24.0
-    accuracy: schema.Accuracy = schema.Accuracy()
+    delay_hours: Annotated[Number, Field(ge=1, le=504)] = 24.0
+    accuracy: AccuracySpec = AccuracySpec()
 
 
 def fit(
@@ -57,11 +60,30 @@ def fit(
     workers: int | None = None,
     progress: Progress = silent,
 ) -> Model:
-    """Train a method on a history: a file, a folder, or a long DataFrame.
+    """Train a method on a history of readings.
 
-    ``method`` is a name, a mapping as in a scenario, or your own object. ``live`` lists the meters that will
-    report, or is a file that does. The other settings mean what they do in a scenario. Each defaults to what
-    a file of ``simulate`` states, and else to a scenario's default.
+    Each setting defaults to what a file of ``simulate`` states, and else to a scenario's default.
+
+    Args:
+        feeder: An OpenDSS master file, or a bundled feeder's name.
+        readings: The history: a file, a folder, or a long DataFrame.
+        method: A method's name, a mapping as in a scenario, or your own object.
+        live: The meters that will report, or a file of their names; by default, those that reported last.
+        seed: It seeds every random draw.
+        others: What is known of the customers that are not live: history, late, voltage or bills.
+        delay_hours: The longest that a late reading takes. (In a scenario, this key is the least delay.)
+        accuracy: The ± random error of each kind of meter, as under ``meters.accuracy`` in a scenario.
+        network: Whether to estimate the full network, or the primary one alone.
+        format: How to read a file: a mapping of the format options, or a YAML file of them.
+        workers: How many processes to use; by default, one for each core.
+        progress: It is called with a stage's name, how much of it is done, and its total.
+
+    Example:
+        >>> import testbed
+        >>> files = testbed.simulate({"feeder": "feeder220", "loads": {"history_days": 3}}, "readings")
+        >>> model = testbed.fit("feeder220", files / "history.parquet", "mle", live=files / "live_meters.txt")
+        >>> model.method
+        'mle'
     """
     stated = {} if isinstance(readings, pd.DataFrame) else stated_settings(Path(readings))
     given = {} if isinstance(method, str | Mapping) else {"custom": method}
@@ -73,7 +95,7 @@ def fit(
     settings = problems.validate(_Settings)
     with problems.at("method"):
         trainer = method_lookup.trainer(settings.method, given)
-        if settings.method.name == method_lookup.LEAK:
+        if settings.method.leak:
             raise InputError("the leak diagnostic needs the hidden truth, so it runs only in a scenario.")
     problems.check()
 
@@ -100,8 +122,8 @@ def fit(
     )
     del long, table
     with threadpool_limits(1):
-        trainee = Trainee(Site(known, metering), history, settings.seed)
-        trained = trainee.train(trainer, Work(worker_count(workers), progress))
+        prepared = PreparedHistory(MeteredNetwork(known, metering), history, settings.seed)
+        trained = prepared.train(trainer, Workers(worker_count(workers), progress))
     notes = [*loaded.notes, *summary, _describe(metering, history, settings.seed)]
     zone = None if history.time.tz is None else str(history.time.tz)
     return Model(trained, settings.method.title, loaded.name, zone, ignored, tuple(notes))

@@ -14,11 +14,11 @@ from ruamel.yaml import YAML
 from threadpoolctl import threadpool_limits
 
 from estimator import placement
-from estimator.bcse.metered_network import Site
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.errors import InputError, suggest
+from estimator.measurements.metering import flow_conductors
 from estimator.parallel import Progress, silent
-from estimator.pipeline.train import Trainee
-from testbed.readings.matrix import flow_conductors
+from estimator.pipeline.train import PreparedHistory
 from testbed.results.folder import claim, csv_bytes, results_folder
 from testbed.scenario.bundled import BUNDLED, locate
 from testbed.scenario.default_flow_meters import candidate_lines
@@ -48,7 +48,21 @@ def place(
     kind: str = "smart",
     progress: Progress = silent,
 ) -> Placement:
-    """Rank ``add`` new meters of a kind, smart or flow. With ``out``, write the results there."""
+    """Rank where the next meters should go, by the training period alone.
+
+    Args:
+        scenario: A scenario file, a bundled scenario's name, or a mapping of its keys.
+        add: How many meters to add.
+        out: The folder for the ranking, the new scenario and the report; without it, nothing is written.
+        kind: The kind of meter: smart or flow.
+        progress: It is called with a stage's name, how much of it is done, and its total.
+
+    Example:
+        >>> import testbed
+        >>> scenario = {"feeder": "feeder220", "loads": {"history_days": 3}, "methods": ["mle"]}
+        >>> testbed.place(scenario, add=2).ranking["rank"].tolist()
+        [1, 2]
+    """
     if kind not in KINDS:
         raise InputError(f"--kind: there is no meter of kind '{kind}'. {suggest(kind, KINDS)}")
     if add < 1:
@@ -56,8 +70,8 @@ def place(
     document = read_scenario(scenario)
     experiment = resolve(document)
     network = known_network(experiment)[0]
-    site = Site(network, make_metering(experiment, network))
-    places = _places(site, kind)
+    metered = MeteredNetwork(network, make_metering(experiment, network))
+    places = _places(metered, kind)
     if add > len(places):
         what = "customers without a live meter" if kind == "smart" else "primary lines that could take one"
         fix = f"Ask for at most {len(places)}." if places else "Start from a scenario with fewer meters."
@@ -67,41 +81,48 @@ def place(
     if out is not None:
         claim(Path(out), "place")
     with threadpool_limits(1):
-        ranking = _rank(experiment, site, kind, places, add, progress)
-    data = _with_meters(document.data, experiment, site, kind, list(ranking["meter"]))
+        ranking = _rank(experiment, metered, kind, places, add, progress)
+    data = _with_meters(document.data, experiment, metered, kind, list(ranking["meter"]))
     if out is not None:
         from testbed.report.placement import placement_report  # matplotlib is slow to import
 
         with results_folder(Path(out), "place") as folder:
             (folder / "placement.csv").write_bytes(csv_bytes(ranking))
             (folder / "scenario.yaml").write_bytes(_yaml(_moved(data, document.path.parent, Path(out))))
-            page = placement_report(document.path.stem, site, kind, ranking)
+            page = placement_report(document.path.stem, metered, kind, ranking)
             (folder / "report.html").write_text(page, encoding="utf-8")
     report = None if out is None else Path(out).absolute() / "report.html"
     return Placement(ranking, _moved(data, document.path.parent, None), experiment.notes, report)
 
 
-def _places(site: Site, kind: str) -> dict[str, str]:
+def _places(metered: MeteredNetwork, kind: str) -> dict[str, str]:
     """Where a meter of this kind could go, each with its bus."""
     if kind == "flow":
-        return {n: bus for n, bus in candidate_lines(site.topology).items() if n not in site.flow_meters}
-    names, buses = site.network.customer_names, site.topology.customer_bus
-    return {names[k]: buses[k] for k in np.flatnonzero(~site.metering.live)}
+        return {
+            n: bus for n, bus in candidate_lines(metered.topology).items() if n not in metered.flow_meters
+        }
+    names, buses = metered.network.customer_names, metered.topology.customer_bus
+    return {names[k]: buses[k] for k in np.flatnonzero(~metered.metering.live)}
 
 
 def _rank(
-    experiment: Experiment, site: Site, kind: str, places: dict[str, str], add: int, progress: Progress
+    experiment: Experiment,
+    metered: MeteredNetwork,
+    kind: str,
+    places: dict[str, str],
+    add: int,
+    progress: Progress,
 ) -> pd.DataFrame:
     history = simulate(experiment, progress).history
     progress("learning the loads' covariance", 0, 1)
-    trainee = Trainee(site, history, experiment.scenario.seed)
-    loads = placement.typical_loads(trainee.guard, history.calendar)
+    prepared = PreparedHistory(metered, history, experiment.scenario.seed)
+    loads = placement.typical_loads(prepared.thresholds, history.calendar)
     progress("placing meters", 0, add)
-    model = placement.Linearised(site, loads, trainee.usual_settings)
+    model = placement.Linearised(metered, loads, prepared.usual_settings)
     if kind == "smart":
-        candidates = placement.smart_candidates(model, np.flatnonzero(~site.metering.live))
+        candidates = placement.smart_candidates(model, np.flatnonzero(~metered.metering.live))
     else:
-        candidates = placement.flow_candidates(model, [flow_conductors(site.network, [n]) for n in places])
+        candidates = placement.flow_candidates(model, [flow_conductors(metered.network, [n]) for n in places])
     posterior, names = placement.Posterior(model, *candidates), list(places)
     chosen, std_a = [], [posterior.current_std_a.sum()]
     for pick in posterior.choose(add):
@@ -123,12 +144,12 @@ def _rank(
 
 
 def _with_meters(
-    data: dict[str, Any], experiment: Experiment, site: Site, kind: str, new: list[str]
+    data: dict[str, Any], experiment: Experiment, metered: MeteredNetwork, kind: str, new: list[str]
 ) -> dict[str, Any]:
     meters = dict(data.get("meters", {}))
     if kind == "smart":
         meters.pop("penetration", None)
-        meters["live"] = np.array(site.network.customer_names)[site.metering.live].tolist() + new
+        meters["live"] = np.array(metered.network.customer_names)[metered.metering.live].tolist() + new
     else:
         meters["flow"] = [*experiment.flow_meters, *new]
     return data | {"meters": meters}

@@ -1,35 +1,21 @@
 """``dsse run``: a scenario's results, in memory and on disk."""
 
 import json
-import platform
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import cpu_count
 
-from estimator.errors import InputError
-from estimator.parallel import Progress, Work, silent
-from testbed.evaluation.runner import Outcome, Runner, best_of, metrics_table, truth_tables
-from testbed.results.folder import VERSION, claim, csv_bytes, results_folder, write_tables
+from estimator.parallel import Progress, Workers, silent, worker_count
+from testbed.evaluation.runner import Outcome, Runner, best_of, metrics_table
+from testbed.evaluation.truth_tables import truth_tables
+from testbed.results.folder import VERSION, claim, csv_bytes, results_folder, versions, write_tables
 from testbed.results.state_tables import Tables
+from testbed.scenario.method_keys import DEFAULT_METHODS
 from testbed.scenario.resolve import read_scenario, resolve
-from testbed.scenario.schema import DEFAULT_METHODS
-
-LIBRARIES = (
-    "dsse-testbed",
-    "opendssdirect.py",
-    "dss_python_backend",
-    "numpy",
-    "scipy",
-    "pandas",
-    "scikit-learn",
-    "numba",
-)
 
 
 @dataclass(frozen=True)
@@ -51,9 +37,20 @@ def run(
     workers: int | None = None,
     progress: Progress = silent,
 ) -> Results:
-    """Run a scenario: a path, a bundled name, or a mapping of its keys. With ``out``, write there.
+    """Solve a scenario's truth, read its meters, and run and score every method.
 
-    ``methods`` holds your own by name; those that the scenario does not list run after its own.
+    Args:
+        scenario: A scenario file, a bundled scenario's name, or a mapping of its keys.
+        out: The folder for the tables and the report; without it, nothing is written.
+        methods: Your own methods, by name. Those that the scenario does not list run after its own.
+        workers: How many processes to use; by default, one for each core.
+        progress: It is called with a stage's name, how much of it is done, and its total.
+
+    Example:
+        >>> import testbed
+        >>> scenario = {"feeder": "feeder220", "loads": {"history_days": 3}, "methods": ["mle"]}
+        >>> testbed.run(scenario).metrics["method"].tolist()
+        ['mle']
     """
     document = read_scenario(scenario)
     listed = document.data.get("methods", list(DEFAULT_METHODS))
@@ -65,7 +62,7 @@ def run(
     experiment = resolve(document, methods)
     if out is not None:
         claim(Path(out), "run")
-    runner = Runner(experiment, Work(worker_count(workers), progress))
+    runner = Runner(experiment, Workers(worker_count(workers), progress))
     outcomes = [runner.run(method) for method in experiment.scenario.methods]
     results = Results(
         metrics=metrics_table(outcomes),
@@ -79,28 +76,18 @@ def run(
     return results
 
 
-def worker_count(workers: int | None) -> int:
-    if workers is not None and workers < 1:
-        raise InputError(f"workers is {workers}. Give 1 or more, or leave it out to use every core.")
-    return workers or int(cpu_count())
-
-
-def versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {name: version(name) for name in LIBRARIES}
-
-
 def _write(out: Path, runner: Runner, outcomes: list[Outcome], results: Results) -> None:
     from testbed.report.run import run_report  # matplotlib is slow to import
 
     undefended = _without_defence(runner, outcomes)
-    runner.work.progress("writing the report", 0, 1)
+    runner.workers.progress("writing the report", 0, 1)
     with results_folder(out, "run") as folder:
         (folder / "metrics.csv").write_bytes(csv_bytes(results.metrics))
         (folder / "run.json").write_text(json.dumps(_record(runner), indent=1, default=str), encoding="utf-8")
         for name, tables in {"truth": results.truth, **results.methods}.items():
             write_tables(folder / name, tables)
         (folder / "report.html").write_text(run_report(runner, outcomes, undefended), encoding="utf-8")
-    runner.work.progress("writing the report", 1, 1)
+    runner.workers.progress("writing the report", 1, 1)
 
 
 def _without_defence(runner: Runner, outcomes: list[Outcome]) -> Outcome | None:

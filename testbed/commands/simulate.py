@@ -12,21 +12,31 @@ import pyarrow.parquet as pq
 from threadpoolctl import threadpool_limits
 
 from estimator.parallel import Progress, silent
-from testbed.evaluation.runner import truth_tables
+from testbed.evaluation.truth_tables import truth_tables
+from testbed.readings.load import SETTINGS_KEY
 from testbed.readings.long_table import to_table
 from testbed.readings.matrix import Channels
 from testbed.results.folder import VERSION, claim, results_folder, write_tables
 from testbed.scenario.resolve import read_scenario, resolve
 from testbed.world import simulation as world
 
-SETTINGS_KEY = b"dsse-testbed"
-"""Under this key the Parquet files state their meters' kind and accuracy, which ``fit`` takes as defaults."""
-
 
 def simulate(
     scenario: str | Path | Mapping[str, Any], out: str | Path, *, progress: Progress = silent
 ) -> Path:
-    """Write ``history.parquet``, ``live.parquet``, ``live_meters.txt`` and ``truth/``; return the folder."""
+    """Write a scenario's readings as a utility would have them, and return the folder.
+
+    Args:
+        scenario: A scenario file, a bundled scenario's name, or a mapping of its keys.
+        out: The folder for ``history.parquet``, ``live.parquet``, ``live_meters.txt`` and ``truth/``.
+        progress: It is called with a stage's name, how much of it is done, and its total.
+
+    Example:
+        >>> import testbed
+        >>> files = testbed.simulate({"feeder": "feeder220", "loads": {"history_days": 3}}, "readings")
+        >>> (files / "history.parquet").exists()
+        True
+    """
     experiment = resolve(read_scenario(scenario))
     claim(Path(out), "simulate")
     with threadpool_limits(1):
@@ -51,12 +61,3 @@ def simulate(
         (folder / "live_meters.txt").write_text("".join(f"{name}\n" for name in live), encoding="utf-8")
         write_tables(folder / "truth", truth_tables(experiment, simulation))
     return Path(out).absolute()
-
-
-def stated_settings(path: Path) -> dict[str, Any]:
-    """What a file of ``simulate`` says of its meters; nothing for any other file."""
-    try:
-        settings = dict(json.loads(pq.read_schema(path).metadata[SETTINGS_KEY]))
-    except (OSError, pa.ArrowException, KeyError, TypeError, ValueError):
-        return {}
-    return {key: value for key, value in settings.items() if key != "version"}

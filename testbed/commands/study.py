@@ -9,8 +9,7 @@ from typing import Any
 import pandas as pd
 
 from estimator.errors import DsseError
-from estimator.parallel import Progress, silent
-from testbed.commands.run import worker_count
+from estimator.parallel import Progress, silent, worker_count
 from testbed.results.folder import claim, csv_bytes
 from testbed.studies import store, summary
 from testbed.studies.dask_pool import cluster_pool
@@ -40,10 +39,21 @@ def study(
     dry_run: bool = False,
     progress: Progress = silent,
 ) -> StudyResults:
-    """Run a study: a path, a bundled name, or a mapping of its keys.
+    """Sweep a scenario's keys over several seeds. Run again, it goes on where it stopped.
 
-    With ``out``, each case is stored there as it ends, and none that is there already is computed again.
-    A case that fails raises nothing: see ``cases``. ``dry_run`` computes and writes nothing.
+    Args:
+        study: A study file, a bundled study's name, or a mapping of its keys.
+        out: The folder for the finished cases and the report; without it, nothing is written.
+        workers: How many processes to use; by default, one for each core.
+        scheduler: The address of a Dask scheduler, whose workers then run the cases.
+        dry_run: Whether to list the cases only.
+        progress: It is called with a stage's name, how much of it is done, and its total.
+
+    Example:
+        >>> import testbed
+        >>> sweep = {"scenario": "quick", "vary": {"meters.penetration": [0.2, 0.5]}, "seeds": 2}
+        >>> len(testbed.study(sweep, dry_run=True).cases)
+        4
     """
     cores, grid = worker_count(workers), read_grid(study)
     folder = None if out is None else Path(out).absolute()

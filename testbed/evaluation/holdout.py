@@ -3,17 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from estimator.bcse.metered_network import Site
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.pipeline.estimate import Estimates
-from estimator.pipeline.validate import Admitted
+from estimator.pipeline.validate import ValidatedReadings
 from testbed.evaluation.metrics import coverage_pct, share_pct
 
 EVERY_METER = "(all)"
 
 
-def holdout_table(site: Site, admitted: Admitted, estimates: Estimates) -> pd.DataFrame:
+def holdout_table(
+    metered: MeteredNetwork, validated: ValidatedReadings, estimates: Estimates
+) -> pd.DataFrame:
     """A row for all the meters together, then one for each. Rejected readings are left out."""
-    kw = admitted.readings.kw
+    kw = validated.readings.kw
     read, error = ~np.isnan(kw), estimates.pseudo_kw - kw
 
     def row(meter: str, columns: slice | int) -> tuple[str, int, float, float, float]:
@@ -32,5 +34,5 @@ def holdout_table(site: Site, admitted: Admitted, estimates: Estimates) -> pd.Da
         )
 
     rows = [row(EVERY_METER, slice(None))] if read.any() else []
-    rows += [row(site.network.customer_names[k], int(k)) for k in np.flatnonzero(read.any(axis=0))]
+    rows += [row(metered.network.customer_names[k], int(k)) for k in np.flatnonzero(read.any(axis=0))]
     return pd.DataFrame(rows, columns=["meter", "readings", "mean_kw", "wape_pct", "coverage_90_pct"])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import norm
 
 from estimator.arrays import Bools, Complexes, Floats
-from estimator.bcse.metered_network import Site
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.pipeline.estimate import Estimates
 from testbed.scenario.resolve import Experiment
 from testbed.world.simulation import Simulation
@@ -30,8 +30,13 @@ class Reference:
     branches: Bools  # (branch,) primary, and carrying current
 
     @classmethod
-    def of(cls, experiment: Experiment, simulation: Simulation, site: Site) -> "Reference":
-        true, known, truth, test = experiment.feeder.network, site.network, simulation.truth, experiment.test
+    def of(cls, experiment: Experiment, simulation: Simulation, metered: MeteredNetwork) -> "Reference":
+        true, known, truth, test = (
+            experiment.feeder.network,
+            metered.network,
+            simulation.truth,
+            experiment.test,
+        )
         node = {name: index for index, name in enumerate(true.nodes)}
         branch = {name: index for index, name in enumerate(true.branch_names)}
         current_a = truth.current_a[:, [branch[name] for name in known.branch_names]]
@@ -42,7 +47,7 @@ class Reference:
             nodes=known.energised,
             base_v=known.base_v,
             current_a=current_a,
-            branches=site.topology.primary_branches,
+            branches=metered.topology.primary_branches,
         )
 
     def errors(self, estimates: Estimates) -> dict[str, tuple[Floats, Floats]]:

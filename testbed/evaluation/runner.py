@@ -11,20 +11,21 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from estimator.bcse.metered_network import Site
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.calendar import instants
-from estimator.parallel import Progress, Work
+from estimator.parallel import Progress, Workers
 from estimator.pipeline import storage
-from estimator.pipeline.estimate import Estimates, Tracker
-from estimator.pipeline.train import Trained, Trainee
-from estimator.pipeline.validate import Admitted, Intake
+from estimator.pipeline.estimate import Estimates, OnlineEstimator
+from estimator.pipeline.train import FittedModel, PreparedHistory
+from estimator.pipeline.validate import ValidatedReadings, Validator
 from testbed.cache import cached, code_digest, digest
+from testbed.evaluation.detection import score_detection
 from testbed.evaluation.metrics import Reference, score
-from testbed.results.bad_data_tables import check_tables, score_detection
-from testbed.results.state_tables import Tables, estimate_tables, state_tables
+from testbed.results.bad_data_tables import check_tables
+from testbed.results.state_tables import Tables, estimate_tables
 from testbed.scenario import method_lookup
+from testbed.scenario.method_keys import MethodSpec
 from testbed.scenario.resolve import Experiment
-from testbed.scenario.schema import Method
 from testbed.world.simulation import Simulation, simulate
 
 
@@ -32,15 +33,15 @@ from testbed.world.simulation import Simulation, simulate
 class Outcome:
     """What one method made of the test period."""
 
-    method: Method
-    trained: Trained
+    method: MethodSpec
+    trained: FittedModel
     estimates: Estimates
     defended: bool
     metrics: dict[str, float]
 
     @property
     def leak(self) -> bool:
-        return self.method.name == method_lookup.LEAK
+        return self.method.leak
 
 
 class Runner:
@@ -49,53 +50,55 @@ class Runner:
     With ``share_models``, a trained model is kept in the cache for any other run with the same history.
     """
 
-    def __init__(self, experiment: Experiment, work: Work, share_models: bool = False) -> None:
-        self.experiment, self.work, self.share_models = experiment, work, share_models
+    def __init__(self, experiment: Experiment, workers: Workers, share_models: bool = False) -> None:
+        self.experiment, self.workers, self.share_models = experiment, workers, share_models
         self.seconds: dict[str, float] = {}
         with self._timed("simulation"):
-            self.simulation: Simulation = simulate(experiment, work.progress)
-        self.site = Site(self.simulation.network, self.simulation.metering)
-        self.reference = Reference.of(experiment, self.simulation, self.site)
-        self._admitted: dict[bool, Admitted] = {}
-        self._trainee: Trainee | None = None
+            self.simulation: Simulation = simulate(experiment, workers.progress)
+        self.metered = MeteredNetwork(self.simulation.network, self.simulation.metering)
+        self.reference = Reference.of(experiment, self.simulation, self.metered)
+        self._validated: dict[bool, ValidatedReadings] = {}
+        self._prepared: PreparedHistory | None = None
 
-    def run(self, method: Method, trained: Trained | None = None) -> Outcome:
+    def run(self, method: MethodSpec, trained: FittedModel | None = None) -> Outcome:
         """Train a method, unless it is given ``trained``, then estimate and score."""
         title = method.title
         defended = self.experiment.scenario.defence if method.defence is None else method.defence
 
         def progress(stage: str, done: int, total: int) -> None:
-            self.work.progress(f"{title}: {stage}", done, total)
+            self.workers.progress(f"{title}: {stage}", done, total)
 
         trained, train_s = (trained, 0.0) if trained else self._train(method, progress)
-        if defended not in self._admitted:
+        if defended not in self._validated:
             with self._timed("checking readings" if defended else "taking readings unchecked"):
-                intake = Intake(self.site, trained.usual_settings, trained.guard if defended else None)
-                self._admitted[defended] = intake.admit(self.simulation.live, self.work.progress)
-        admitted = self.admitted(defended)
-        if method.name == method_lookup.LEAK:
-            admitted = replace(
-                admitted, readings=replace(admitted.readings, leaked_kw=self.simulation.unseen_kw)
+                validator = Validator(
+                    self.metered, trained.usual_settings, trained.thresholds if defended else None
+                )
+                self._validated[defended] = validator.validate(self.simulation.live, self.workers.progress)
+        validated = self.validated(defended)
+        if method.leak:
+            validated = replace(
+                validated, readings=replace(validated.readings, leaked_kw=self.simulation.unseen_kw)
             )
         with self._timed(f"{title}: estimating"):
-            estimates = Tracker(trained, self.site).advance(admitted, progress)
+            estimates = OnlineEstimator(trained, self.metered).advance(validated, progress)
         metrics = score(self.reference, estimates) | self._detection_scores(defended)
         metrics |= {"train_seconds": train_s, "estimate_seconds": self.seconds[f"{title}: estimating"]}
         return Outcome(method, trained, estimates, defended, metrics)
 
-    def admitted(self, defended: bool) -> Admitted:
+    def validated(self, defended: bool) -> ValidatedReadings:
         """The live readings as the methods got them. Run such a method first."""
-        return self._admitted[defended]
+        return self._validated[defended]
 
     def tables(self, outcome: Outcome) -> Tables:
-        found = estimate_tables(self.site.network, self.simulation.live.time, outcome.estimates)
+        found = estimate_tables(self.metered.network, self.simulation.live.time, outcome.estimates)
         return found | self.check_tables if outcome.defended else found
 
     @cached_property
     def check_tables(self) -> Tables:
         """What the defence found, which is the same for every method. Run a defended one first."""
         live = self.simulation.live
-        tables = check_tables(self.site, live, self._admitted[True].checks)
+        tables = check_tables(self.metered, live, self._validated[True].checks)
         return tables | {"detection": score_detection(self.simulation.faults, live.time, tables)}
 
     def _detection_scores(self, defended: bool) -> dict[str, float]:
@@ -108,25 +111,27 @@ class Runner:
             "detection_precision_pct": overall["precision_pct"] if overall["injected"] else np.nan,
         }
 
-    def _train(self, method: Method, progress: Progress) -> tuple[Trained, float]:
+    def _train(self, method: MethodSpec, progress: Progress) -> tuple[FittedModel, float]:
         """The model, and the seconds that it took when it was trained."""
 
-        def train() -> tuple[Trained, float]:
-            if self._trainee is None:
+        def train() -> tuple[FittedModel, float]:
+            if self._prepared is None:
                 with self._timed("preparing the history"):
-                    self._trainee = Trainee(self.site, self.simulation.history, self.experiment.scenario.seed)
-            shared = self._trainee.training.shared
+                    self._prepared = PreparedHistory(
+                        self.metered, self.simulation.history, self.experiment.scenario.seed
+                    )
+            shared = self._prepared.training.shared
             shared.saved_seconds = 0.0
             with self._timed(f"{method.title}: training"):
                 trainer = method_lookup.trainer(method, self.experiment.given)
-                trained = self._trainee.train(trainer, replace(self.work, progress=progress))
+                trained = self._prepared.train(trainer, replace(self.workers, progress=progress))
             return trained, self.seconds[f"{method.title}: training"] + shared.saved_seconds
 
         def store(folder: Path) -> None:
             trained, seconds = train()
             (folder / "model").write_bytes(storage.encode("model", {"trained": trained, "seconds": seconds}))
 
-        def read(folder: Path) -> tuple[Trained, float]:
+        def read(folder: Path) -> tuple[FittedModel, float]:
             content = storage.decode("model", folder / "model")
             return content["trained"], content["seconds"]
 
@@ -137,9 +142,9 @@ class Runner:
 
     @cached_property
     def _history_digest(self) -> str:
-        history, site = self.simulation.history, self.site
+        history, metered = self.simulation.history, self.metered
         given = np.frombuffer(
-            storage.encode("site", {"network": site.network, "metering": site.metering}), np.uint8
+            storage.encode("site", {"network": metered.network, "metering": metered.metering}), np.uint8
         )
         series = (history.power, history.voltage_pu, history.flow, history.pmu, history.settings)
         clock = (instants(history.time), str(history.time.tz))
@@ -159,16 +164,6 @@ class Runner:
         with threadpool_limits(1):
             yield
         self.seconds[stage] = perf_counter() - start
-
-
-def truth_tables(experiment: Experiment, simulation: Simulation) -> Tables:
-    truth, test, network = simulation.truth, experiment.test, experiment.feeder.network
-    time, demand = experiment.time[test], truth.demand
-    tables = state_tables(network, time, demand.kw[test], demand.kvar[test], truth.voltage_v, truth.current_a)
-    return tables | {
-        "filled": pd.DataFrame(demand.filled[test], time, network.customer_names),
-        "faults": simulation.faults,
-    }
 
 
 def metrics_table(outcomes: list[Outcome]) -> pd.DataFrame:

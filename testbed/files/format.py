@@ -52,7 +52,8 @@ class FileFormat(BaseModel):
     model_config = _CONFIG
 
     layout: Literal["long", "wide"] | None = Field(
-        default=None, description="long: a row for each meter and time. wide: a column for each meter."
+        default=None,
+        description="A long file has a row for each meter and time, a wide one a column a meter.",
     )
     columns: Columns = Field(default=Columns(), description="The headers of the columns, by role.")
     unit: _Unit | None = Field(

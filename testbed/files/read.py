@@ -28,9 +28,21 @@ class Table:
 
 
 def read_profiles(path: str | Path, format: FileFormat | None = None, quantity: str = "kw") -> Table:
-    """Read a file or folder as one column of kW or kvar for each load.
+    """Read meter files as one column of kW or kvar for each load.
 
     The index is regular and marks the start of each step; gaps are NaN. Columns are in the files' order.
+
+    Args:
+        path: A file, or a folder of them.
+        format: The options that settle what the files do not say.
+        quantity: Which to read: kw or kvar.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from testbed.files import read_profiles
+        >>> _ = Path("a.csv").write_text("time,home (kW)\\n2024-01-01 00:00,0.5\\n2024-01-01 01:00,0.7")
+        >>> read_profiles("a.csv").frame["home"].tolist()
+        [0.5, 0.7]
     """
     if quantity not in ("kw", "kvar"):
         raise ValueError(f"quantity must be 'kw' or 'kvar', not {quantity!r}")
@@ -54,9 +66,20 @@ def read_profiles(path: str | Path, format: FileFormat | None = None, quantity: 
 
 
 def read_readings(path: str | Path, format: FileFormat | None = None) -> Table:
-    """Read a file or folder as the long table of time, element, phase, quantity and value, so sorted.
+    """Read meter files as the long table of time, element, phase, quantity and value, so sorted.
 
     ``arrival`` is there if the files have it, and ``until`` if they hold bills.
+
+    Args:
+        path: A file, or a folder of them.
+        format: The options that settle what the files do not say.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from testbed.files import read_readings
+        >>> _ = Path("a.csv").write_text("time,home (kW)\\n2024-01-01 00:00,0.5\\n2024-01-01 01:00,0.7")
+        >>> read_readings("a.csv").frame["quantity"].tolist()
+        ['kw', 'kw']
     """
     records, step, files, notes = _read(Path(path), format or FileFormat(), None)
     records = by_time(records)

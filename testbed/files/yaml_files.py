@@ -47,7 +47,18 @@ class Document:
 
 
 def load_yaml(path: str | Path) -> Document:
-    """Read a YAML 1.2 mapping."""
+    """Read a YAML 1.2 mapping, with the line of each key.
+
+    Args:
+        path: The file.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from testbed.files import load_yaml
+        >>> _ = Path("a.yaml").write_text("seed: 3")
+        >>> load_yaml("a.yaml").data
+        {'seed': 3}
+    """
     path = Path(path)
     text = _read_small(path)
     try:
@@ -66,7 +77,18 @@ def load_yaml(path: str | Path) -> Document:
 
 
 def read_names(path: str | Path) -> list[str]:
-    """One name a line, in lower case, without blank lines, ``#`` comments or repeats."""
+    """Read one name a line, in lower case, without blank lines, ``#`` comments or repeats.
+
+    Args:
+        path: The file.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from testbed.files import read_names
+        >>> _ = Path("a.txt").write_text("Home1  # the corner")
+        >>> read_names("a.txt")
+        ['home1']
+    """
     lines = (as_name(_COMMENT.sub("", line).rstrip(",; \t")) for line in _read_small(Path(path)).split("\n"))
     return list(dict.fromkeys(filter(None, lines)))
 

@@ -8,10 +8,11 @@ import pandas as pd
 from estimator.arrays import Ints
 from estimator.errors import InputError, suggest
 from estimator.measurements.calendar import HOUR_NS, instants
+from estimator.measurements.metering import flow_conductors, meterable
 from estimator.measurements.readings import Arrivals, Readings
 from estimator.network import Network
 from estimator.network.topology import Topology
-from testbed.readings.matrix import PMU, Channels, flow_conductors, meterable
+from testbed.readings.matrix import PMU, Channels
 
 BRIDGED_H = 24
 """A gap of less than this, in which no meter reported, still gets its steps."""

@@ -10,28 +10,6 @@ from estimator.network import Network
 PMU = "vsource.source"
 
 
-def flow_conductors(network: Network, names: list[str]) -> tuple[tuple[int, int], ...]:
-    """The conductors that flow meters on these elements read, in the network's order."""
-    elements = sorted({network.element_index[name] for name in names})
-    return tuple(
-        (element, position)
-        for element in elements
-        for position in network.conductors(element)
-        if network.energised[network.elements[element].nodes[0, position]]
-    )
-
-
-def meterable(network: Network) -> list[str]:
-    """The elements that can carry a flow meter."""
-    controlled = {control.element for control in network.controls}
-    kinds = ("line", "transformer", "reactor")
-    return [
-        element.name
-        for index, element in enumerate(network.elements)
-        if element.kind in kinds and index not in controlled and flow_conductors(network, [element.name])
-    ]
-
-
 class Channels:
     """``table`` has a row for each column of the matrix: its element, phase and quantity."""
 

@@ -17,24 +17,26 @@ MOST_DOTS = 700
 
 
 def error_map(run: Comparison) -> Figure:
-    site, reference, drawing = run.runner.site, run.runner.reference, canvas(5.2)
+    metered, reference, drawing = run.runner.metered, run.runner.reference, canvas(5.2)
     ax = drawing.subplots()
-    positions = draw_feeder(ax, site)
+    positions = draw_feeder(ax, metered)
     error = np.where(reference.scored, run.lead.estimates.power[..., 0] - reference.kw, np.nan)
-    values = pd.Series(shares_pct(error, reference.kw, 0), site.topology.customer_bus).dropna()
+    values = pd.Series(shares_pct(error, reference.kw, 0), metered.topology.customer_bus).dropna()
     label, what = "load error (WAPE, %)", "a customer that lacked live readings, coloured by its load's error"
     if values.empty:
         error = np.abs(run.lead.estimates.voltage_v) / reference.base_v - reference.voltage_pu
-        values = pd.Series(shares_pct(error, np.ones_like(error), 0), site.topology.bus_of)[reference.nodes]
+        values = pd.Series(shares_pct(error, np.ones_like(error), 0), metered.topology.bus_of)[
+            reference.nodes
+        ]
         label, what = "voltage error (% of nominal)", "a bus, coloured by its voltage's mean error"
     worst = values.dropna().groupby(level=0).max()
     top = worst.quantile(0.95, interpolation="higher") if len(worst) else 0
-    colour_buses(ax, site, positions, worst.to_dict(), label, vmin=0, vmax=top or 1)
+    colour_buses(ax, metered, positions, worst.to_dict(), label, vmin=0, vmax=top or 1)
     legend(drawing)
     return figure(
         f"The meters, and where {name(run.lead)} errs",
         f"Each dot is {what}: darker is worse. A bus shows its worst, and the scale stops short of the worst "
-        f"5%. {map_note(site)}",
+        f"5%. {map_note(metered)}",
         drawing,
     )
 
@@ -59,21 +61,21 @@ def pseudo_errors(run: Comparison) -> Figure | None:
 
 
 def week(run: Comparison) -> Figure | None:
-    reference, estimates, site = run.runner.reference, run.lead.estimates, run.runner.site
-    rows = slice(round(WEEK_H / site.metering.step_h))
+    reference, estimates, metered = run.runner.reference, run.lead.estimates, run.runner.metered
+    rows = slice(round(WEEK_H / metered.metering.step_h))
     kw, panels = estimates.power[..., 0], []
-    unread_kw = np.where(reference.scored & ~site.metering.live, reference.kw, np.nan)
+    unread_kw = np.where(reference.scored & ~metered.metering.live, reference.kw, np.nan)
     if (k := _median(shares_pct(kw - unread_kw, unread_kw, 0))) is not None:
-        title = f"{site.network.customer_names[k]}, a customer without a live meter"
+        title = f"{metered.network.customer_names[k]}, a customer without a live meter"
         panels.append((title, "load (kW)", unread_kw[:, k], kw[:, k], estimates.power_std[:, k, 0]))
     true_a, found_a = np.abs(reference.current_a), np.abs(estimates.current_a)
     carrying = reference.branches & (true_a.mean(axis=0) > NO_CURRENT_A)
     if (k := _median(np.where(carrying, shares_pct(found_a - true_a, true_a, 0), np.nan))) is not None:
-        title = f"{site.network.branch_names[k]}, a line"
+        title = f"{metered.network.branch_names[k]}, a line"
         panels.append((title, "current (A)", true_a[:, k], found_a[:, k], estimates.current_std_a[:, k]))
     if not panels:
         return None
-    timeline, drawing = Timeline(run.time[rows], site.metering.step_h), canvas(0.8 + 2.2 * len(panels))
+    timeline, drawing = Timeline(run.time[rows], metered.metering.step_h), canvas(0.8 + 2.2 * len(panels))
     axes = drawing.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for ax, (title, unit, true, found, std) in zip(axes, panels, strict=True):
         timeline.line(ax, true[rows], "truth", "#1c2128", width=1.0)

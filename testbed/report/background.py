@@ -59,9 +59,9 @@ def sample_words(run: Comparison) -> str | None:
 
 
 def setup_table(run: Comparison) -> Table:
-    experiment, site = run.runner.experiment, run.runner.site
-    scenario, metering, accuracy = experiment.scenario, site.metering, site.metering.accuracy
-    size = f"{count(len(metering.live), 'customer')} and {count(len(site.network.nodes), 'node')}"
+    experiment, metered = run.runner.experiment, run.runner.metered
+    scenario, metering, accuracy = experiment.scenario, metered.metering, metered.metering.accuracy
+    size = f"{count(len(metering.live), 'customer')} and {count(len(metered.network.nodes), 'node')}"
     rows = [
         ("Feeder", f"{scenario.feeder}: {size} in the estimator's {scenario.network} network"),
         ("Loads", f"{scenario.loads.kw or 'synthetic'}, times {scenario.loads.scale:g}"),
@@ -70,7 +70,7 @@ def setup_table(run: Comparison) -> Table:
         ("Test", f"{span(run.time)}, in {count(len(experiment.periods), 'period')}"),
         ("Live smart meters", f"{metering.live.sum():,} ({np.mean(metering.live):.0%} of the customers)"),
         ("Known of the others", metering.others),
-        ("Flow meters", ", ".join(site.flow_meters) or "none"),
+        ("Flow meters", ", ".join(metered.flow_meters) or "none"),
         ("Accuracy", ", ".join(f"{key} ±{100 * share:g}%" for key, share in vars(accuracy).items())),
         ("Seed", str(scenario.seed)),
     ]

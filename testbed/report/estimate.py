@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
-from estimator.bcse.metered_network import Site
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.readings import Readings
 from testbed.report import checks
 from testbed.report.feeder_map import colour_buses, draw_feeder, map_note, points
@@ -24,32 +24,32 @@ MOST_DOTS = 5000
 
 @dataclass(frozen=True, eq=False)
 class State:
-    site: Site
+    metered: MeteredNetwork
     readings: Readings
     tables: Tables
     notes: Sequence[str]
 
     @cached_property
     def timeline(self) -> Timeline:
-        return Timeline(self.readings.time, self.site.metering.step_h)
+        return Timeline(self.readings.time, self.metered.metering.step_h)
 
     @cached_property
     def low(self) -> pd.DataFrame:
         """Each energised node at its lowest, the lowest first."""
-        return self._extremes("voltage_pu", -1.0 * self.site.network.energised)
+        return self._extremes("voltage_pu", -1.0 * self.metered.network.energised)
 
     @cached_property
     def high(self) -> pd.DataFrame:
-        return self._extremes("voltage_pu", 1.0 * self.site.network.energised)
+        return self._extremes("voltage_pu", 1.0 * self.metered.network.energised)
 
     @cached_property
     def rated(self) -> bool:
-        return bool(np.isfinite(ratings_a(self.site.network)).any())
+        return bool(np.isfinite(ratings_a(self.metered.network)).any())
 
     @cached_property
     def peaks(self) -> pd.DataFrame:
         """Each conductor at its peak. ``score`` is in % of its rating, or in amperes if no line has one."""
-        ratings = ratings_a(self.site.network)
+        ratings = ratings_a(self.metered.network)
         return self._extremes(
             "current_a", np.nan_to_num(100 / ratings) if self.rated else np.ones_like(ratings)
         )
@@ -72,10 +72,15 @@ class State:
 
 
 def estimate_report(
-    method: str, feeder: str, site: Site, readings: Readings, tables: Tables, notes: Sequence[str]
+    method: str,
+    feeder: str,
+    metered: MeteredNetwork,
+    readings: Readings,
+    tables: Tables,
+    notes: Sequence[str],
 ) -> str:
     """The page. ``readings`` are those that were admitted, and ``tables`` those of ``Model.estimate``."""
-    state = State(site, readings, tables, notes)
+    state = State(metered, readings, tables, notes)
     sections = [section(title, (part(state) for part in parts)) for title, parts in SECTIONS.items()]
     return render(f"The estimated state of {feeder}", _answer(method, state), sections)
 
@@ -119,18 +124,18 @@ def _holdout_words(state: State) -> str:
 def _voltage_map(state: State) -> Figure | None:
     if state.low.empty:
         return None
-    site, drawing = state.site, canvas(5.0)
+    metered, drawing = state.metered, canvas(5.0)
     ax = drawing.subplots()
     reported = np.isfinite(state.readings.kw).sum(axis=0) > 0
-    positions = draw_feeder(ax, site, live=reported)
-    lowest = state.low["value"].groupby(np.array(site.topology.bus_of)[state.low["column"]]).min()
-    colour_buses(ax, site, positions, lowest.to_dict(), "lowest voltage (pu)", low_is_bad=True)
+    positions = draw_feeder(ax, metered, live=reported)
+    lowest = state.low["value"].groupby(np.array(metered.topology.bus_of)[state.low["column"]]).min()
+    colour_buses(ax, metered, positions, lowest.to_dict(), "lowest voltage (pu)", low_is_bad=True)
     legend(drawing)
     caption = (
         "Each dot is a bus's lowest estimated voltage, over its phases and the steps: darker is lower. The "
         "smart meters are those whose readings were used."
     )
-    return figure("The lowest voltage at each bus", f"{caption} {map_note(site)}", drawing)
+    return figure("The lowest voltage at each bus", f"{caption} {map_note(metered)}", drawing)
 
 
 def _voltage_series(state: State) -> Figure | None:
@@ -169,12 +174,12 @@ def _voltage_table(state: State) -> Table | None:
 def _loading_map(state: State) -> Figure | None:
     if state.peaks.empty:
         return None
-    site, drawing = state.site, canvas(4.8)
+    metered, drawing = state.metered, canvas(4.8)
     ax = drawing.subplots()
-    positions = draw_feeder(ax, site, meters=False)
-    lines = [site.network.branches[column][0] for column in state.peaks["column"]]
+    positions = draw_feeder(ax, metered, meters=False)
+    lines = [metered.network.branches[column][0] for column in state.peaks["column"]]
     peaks = state.peaks["score"].groupby(np.array(lines)).max().sort_values()
-    segments = [points(positions, site.topology.buses(line)) for line in peaks.index]
+    segments = [points(positions, metered.topology.buses(line)) for line in peaks.index]
     scale = Normalize(0, peaks.max() or 1)
     drawn = LineCollection(segments, array=peaks.to_numpy(), cmap="viridis_r", norm=scale, lw=2.4, zorder=2)
     ax.add_collection(drawn)
@@ -196,7 +201,7 @@ def _loading_series(state: State) -> Figure | None:
     values, std = (state.tables[table][branch].to_numpy() for table in ("current_a", "current_a_std"))
     state.timeline.line(ax, values, "estimate", COLOUR, std)
     if state.rated:
-        rating_a = ratings_a(state.site.network)[state.peaks["column"].iloc[0]]
+        rating_a = ratings_a(state.metered.network)[state.peaks["column"].iloc[0]]
         ax.axhline(rating_a, color=LIMIT_COLOUR, linestyle="--", lw=1, label="rating")
     ax.set(ylabel="current (A)", ylim=(0, 1.05 * ax.get_ylim()[1]))
     state.timeline.label(ax)
@@ -213,7 +218,7 @@ def _loading_table(state: State) -> Table | None:
     rows = state.peaks.head(8)
     table = {"Conductor": rows.index, "When": rows["time"].array, "Current (A)": _intervals(rows, text)}
     if state.rated:
-        table["Rating (A)"] = ratings_a(state.site.network)[rows["column"]]
+        table["Rating (A)"] = ratings_a(state.metered.network)[rows["column"]]
         table["Loading (%)"] = rows["score"].to_numpy()
     caption = (
         "Each at its peak, with the 90% interval in brackets. The ratings are the model's; OpenDSS assumes "

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from testbed.evaluation.detection import faulty_readings
 from testbed.evaluation.runner import Outcome
 from testbed.report.checks import critical_words, pick, rejection_words
 from testbed.report.comparison import Comparison, name
 from testbed.report.page import Figure, Table, canvas, count, figure, legend, text
-from testbed.results.bad_data_tables import faulty_readings
 
 KEYS = ["time", "element", "quantity"]
 OUTAGES = ("outage", "dropout", "missing_tap")

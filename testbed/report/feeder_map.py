@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from estimator.arrays import Bools, Floats
-from estimator.bcse.metered_network import Site
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.network.topology import PRIMARY_V, Topology
 
 Positions = dict[str, tuple[float, float]]
@@ -18,12 +18,14 @@ ENOUGH_COORDINATES = 0.5
 """The model's own coordinates are used if they place this share of the forks on the primary network."""
 
 
-def draw_feeder(ax: Axes, site: Site, meters: bool = True, live: Bools | None = None) -> Positions:
+def draw_feeder(
+    ax: Axes, metered: MeteredNetwork, meters: bool = True, live: Bools | None = None
+) -> Positions:
     """Draw the lines and the meters, and return each bus's position.
 
     The meters are labelled for a legend. ``live`` marks other customers as live than the site's own.
     """
-    topology, network = site.topology, site.network
+    topology, network = metered.topology, metered.network
     positions = _from_coordinates(topology)
     if positions:
         ax.set_aspect("equal", adjustable="datalim")
@@ -38,11 +40,11 @@ def draw_feeder(ax: Axes, site: Site, meters: bool = True, live: Bools | None = 
     ax.set_axis_off()
     if meters:
         smart = [
-            topology.customer_bus[k] for k in np.flatnonzero(site.metering.live if live is None else live)
+            topology.customer_bus[k] for k in np.flatnonzero(metered.metering.live if live is None else live)
         ]
-        ends = [topology.buses(network.element_index[name]) for name in site.flow_meters]
+        ends = [topology.buses(network.element_index[name]) for name in metered.flow_meters]
         flows = np.reshape([points(positions, buses).mean(axis=0) for buses in ends], (-1, 2))
-        size = 0.7 * marker_area(site)
+        size = 0.7 * marker_area(metered)
         _mark(ax, points(positions, smart), "live smart meter", marker="^", s=size, c="k", ec="w", lw=0.4)
         _mark(ax, flows, "flow meter", marker="D", s=55, c="none", edgecolors="#d55e00", lw=1.8)
         _mark(ax, points(positions, [topology.root]), "PMU", marker="*", s=170, c="#0072b2", lw=0)
@@ -51,7 +53,7 @@ def draw_feeder(ax: Axes, site: Site, meters: bool = True, live: Bools | None = 
 
 def colour_buses(
     ax: Axes,
-    site: Site,
+    metered: MeteredNetwork,
     positions: Positions,
     values: Mapping[str, float],
     label: str,
@@ -65,7 +67,7 @@ def colour_buses(
     if buses:
         style = {
             "cmap": "viridis" if low_is_bad else "viridis_r",
-            "s": marker_area(site),
+            "s": marker_area(metered),
             "lw": 0,
             "zorder": 2,
         } | style
@@ -74,10 +76,10 @@ def colour_buses(
         ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.75, aspect=30, format="{x:.4g}")
 
 
-def map_note(site: Site) -> str:
+def map_note(metered: MeteredNetwork) -> str:
     """For the end of a map's caption."""
     note = "A thicker line feeds more customers."
-    if _from_coordinates(site.topology):
+    if _from_coordinates(metered.topology):
         return note
     return f"{note} The model has too few coordinates, so this is a diagram, with the source at the left."
 
@@ -87,9 +89,9 @@ def points(positions: Positions, buses: Iterable[str]) -> Floats:
     return np.array([positions[bus] for bus in buses], dtype=float).reshape(-1, 2)
 
 
-def marker_area(site: Site) -> float:
+def marker_area(metered: MeteredNetwork) -> float:
     """In points², smaller on a crowded map."""
-    return float(np.clip(500 / np.sqrt(len(site.network.customers)), 10, 80))
+    return float(np.clip(500 / np.sqrt(len(metered.network.customers)), 10, 80))
 
 
 def _mark(ax: Axes, at: Floats, label: str, **style: Any) -> None:

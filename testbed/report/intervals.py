@@ -45,18 +45,19 @@ def coverage(run: Comparison) -> Figure | None:
 
 
 def violation_map(run: Comparison) -> Figure | None:
-    site, highest = run.runner.site, run.lead_tables["voltage_violation"].max()
+    metered, highest = run.runner.metered, run.lead_tables["voltage_violation"].max()
     if not highest.max() >= NOTABLE:
         return None
-    drawing, by_bus = canvas(4.8), 100 * highest.groupby(np.array(site.topology.bus_of)).max()
+    drawing, by_bus = canvas(4.8), 100 * highest.groupby(np.array(metered.topology.bus_of)).max()
     ax = drawing.subplots()
-    positions = draw_feeder(ax, site, meters=False)
+    positions = draw_feeder(ax, metered, meters=False)
     label = "highest probability of a violation (%)"
-    colour_buses(ax, site, positions, by_bus[by_bus >= 100 * NOTABLE].to_dict(), label, vmin=0, vmax=100)
+    colour_buses(ax, metered, positions, by_bus[by_bus >= 100 * NOTABLE].to_dict(), label, vmin=0, vmax=100)
     return figure(
         f"Where {name(run.lead)} expects a voltage outside its limits",
         "Each dot is a bus's highest probability, over its phases and the steps, of a voltage outside "
-        f"{LIMITS}. Darker is likelier, and a bus without a dot stays under {NOTABLE:.1%}. {map_note(site)}",
+        f"{LIMITS}. Darker is likelier, and a bus without a dot stays under {NOTABLE:.1%}. "
+        f"{map_note(metered)}",
         drawing,
     )
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimator.methods.seasonal_rvm.online import Seasonal
+from estimator.methods.seasonal_rvm.online import SeasonalRvm
 from testbed.evaluation.metrics import share_pct
 from testbed.evaluation.runner import Outcome
 from testbed.report.comparison import Comparison, name
@@ -83,18 +83,18 @@ def convergence(run: Comparison) -> Figure | None:
     )
 
 
-def current_error_by_cycle(run: Comparison, outcome: Outcome, model: Seasonal) -> list[float]:
-    site, reference, rows = run.runner.site, run.runner.reference, run.some_steps(CONVERGENCE_STEPS)
-    readings = run.runner.admitted(outcome.defended).readings.take(rows)
-    telemetry, true_a, errors = site.telemetry(readings), reference.current_a[rows], []
+def current_error_by_cycle(run: Comparison, outcome: Outcome, model: SeasonalRvm) -> list[float]:
+    metered, reference, rows = run.runner.metered, run.runner.reference, run.some_steps(CONVERGENCE_STEPS)
+    readings = run.runner.validated(outcome.defended).readings.take(rows)
+    telemetry, true_a, errors = metered.telemetry(readings), reference.current_a[rows], []
     for kw in np.moveaxis(outcome.estimates.trace["cycle_kw"][rows].astype(float), -1, 0):
         pseudo = model.reactive.loads(kw, outcome.estimates.pseudo_kw_std[rows] ** 2)
-        state = site.bcse().estimate(site.loads(readings, pseudo), telemetry)
+        state = metered.bcse().estimate(metered.loads(readings, pseudo), telemetry)
         solved = np.ix_(state.converged, reference.branches)
-        errors.append(share_pct((site.bcse().current_a(state.voltage_v) - true_a)[solved], true_a[solved]))
+        errors.append(share_pct((metered.bcse().current_a(state.voltage_v) - true_a)[solved], true_a[solved]))
     return errors
 
 
-def _seasonal(run: Comparison) -> list[tuple[Outcome, Seasonal]]:
+def _seasonal(run: Comparison) -> list[tuple[Outcome, SeasonalRvm]]:
     models = ((outcome, outcome.trained.predictor) for outcome in run.shown)
-    return [(outcome, model) for outcome, model in models if isinstance(model, Seasonal)]
+    return [(outcome, model) for outcome, model in models if isinstance(model, SeasonalRvm)]

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from estimator.bcse.metered_network import Site
+from estimator.bcse.metered_network import MeteredNetwork
 from testbed.report.feeder_map import draw_feeder, points
 from testbed.report.page import Figure, Section, Table, canvas, figure, render, text
 
@@ -23,7 +23,7 @@ HEADINGS = {
 }
 
 
-def placement_report(name: str, site: Site, kind: str, ranking: pd.DataFrame) -> str:
+def placement_report(name: str, metered: MeteredNetwork, kind: str, ranking: pd.DataFrame) -> str:
     first, last = ranking.iloc[0], ranking.iloc[-1]
     answer = (
         f"The next {kind} meter belongs at {first['meter']}: it cuts the uncertainty of the primary "
@@ -42,19 +42,19 @@ def placement_report(name: str, site: Site, kind: str, ranking: pd.DataFrame) ->
         ranking[list(HEADINGS)].rename(columns=HEADINGS),
     )
     sections = [
-        Section("Where", figures=[_map(site, kind, ranking)], tables=[table]),
+        Section("Where", figures=[_map(metered, kind, ranking)], tables=[table]),
         Section("How many", figures=[_returns(kind, ranking)]),
     ]
     return render(f"Meter placement: {name}", [answer, basis], sections)
 
 
-def _map(site: Site, kind: str, ranking: pd.DataFrame) -> Figure:
+def _map(metered: MeteredNetwork, kind: str, ranking: pd.DataFrame) -> Figure:
     drawing = canvas(5.5)
     ax = drawing.subplots()
-    positions = draw_feeder(ax, site)
+    positions = draw_feeder(ax, metered)
     at = points(positions, ranking["bus"])
     if kind == "flow":  # halfway along the line
-        at = (at + points(positions, [site.topology.parent[bus] for bus in ranking["bus"]])) / 2
+        at = (at + points(positions, [metered.topology.parent[bus] for bus in ranking["bus"]])) / 2
     ax.scatter(at[:, 0], at[:, 1], s=70, c=NEW, edgecolors="white", zorder=4, label=f"new {kind} meter")
     ranks: dict[tuple[float, float], list[str]] = {}
     for rank, (x, y) in enumerate(at[:NUMBERED], start=1):

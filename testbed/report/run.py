@@ -89,7 +89,7 @@ def _verdict(run: Comparison) -> str:
 
 def _quality(run: Comparison) -> str:
     best, *others = run.ranked
-    site, words = run.runner.site, []
+    metered, words = run.runner.metered, []
     if np.isnan(best.metrics["load_wape_pct"]):
         words.append("No load is scored, as none was estimated without a reading.")
     else:
@@ -103,8 +103,8 @@ def _quality(run: Comparison) -> str:
         )
     words.append(
         f"This is one seed over {count(len(run.time), 'test step')}, with live smart meters at "
-        f"{site.metering.live.sum():,} of {count(len(site.metering.live), 'customer')}, "
-        f"{count(len(site.flow_meters), 'flow meter')} and one PMU."
+        f"{metered.metering.live.sum():,} of {count(len(metered.metering.live), 'customer')}, "
+        f"{count(len(metered.flow_meters), 'flow meter')} and one PMU."
     )
     return " ".join(words)
 

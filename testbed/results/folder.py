@@ -2,10 +2,12 @@
 
 import json
 import os
+import platform
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib.metadata import version
 from pathlib import Path
 
 import pandas as pd
@@ -136,3 +138,19 @@ def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
             (folder / f"{name}.csv").write_bytes(csv_bytes(table))
         else:
             table.to_parquet(folder / f"{name}.parquet", **({} if "time" in table else _PLAIN))
+
+
+LIBRARIES = (
+    "dsse-testbed",
+    "opendssdirect.py",
+    "dss_python_backend",
+    "numpy",
+    "scipy",
+    "pandas",
+    "scikit-learn",
+    "numba",
+)
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in LIBRARIES}

@@ -8,7 +8,7 @@ from estimator.errors import InputError, suggest
 from estimator.network import Network
 from estimator.network.topology import Topology
 from testbed.readings.matrix import PMU
-from testbed.scenario.schema import Fault
+from testbed.scenario.fault_keys import Fault
 
 
 def aimed_names(fault: Fault, network: Network, flow_meters: tuple[str, ...]) -> list[str]:

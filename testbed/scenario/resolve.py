@@ -13,6 +13,7 @@ import pandas as pd
 
 from estimator.arrays import Bools
 from estimator.errors import InputError, suggest
+from estimator.measurements.metering import meterable
 from estimator.network import Network
 from estimator.network.primary import primary_network
 from estimator.network.topology import Topology
@@ -20,7 +21,6 @@ from estimator.pipeline.train import MIN_STEPS
 from feeders.feeder import Feeder, load_feeder
 from testbed.files import Document, Table, load_yaml, read_profiles
 from testbed.files.yaml_problems import Problems
-from testbed.readings.matrix import meterable
 from testbed.scenario import method_lookup
 from testbed.scenario.bundled import locate
 from testbed.scenario.default_flow_meters import place_flow_meters

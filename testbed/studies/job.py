@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from estimator.errors import DsseError
-from estimator.parallel import Work
+from estimator.parallel import Workers
 from testbed.cache import code_digest, digest, folder
 from testbed.evaluation.runner import Runner, metrics_table
 from testbed.scenario import method_lookup
+from testbed.scenario.method_keys import MethodSpec
 from testbed.scenario.resolve import Experiment
-from testbed.scenario.schema import Method
 
 Rows = list[dict[str, Any]]
 """Those of ``metrics.csv``."""
@@ -52,7 +52,7 @@ def run_job(job: Job, feeder: Any, *profiles: Any) -> Rows | Failure:
         experiment = Experiment(**own)
         if fingerprint(experiment.scenario.methods) != job.code:
             return Failure(f"A worker {OTHER_CODE} Give every worker the same versions.", fatal=True)
-        runner = Runner(experiment, Work(1), share_models=True)
+        runner = Runner(experiment, Workers(1), share_models=True)
         return [
             metrics_table([runner.run(method)]).to_dict("records")[0]
             for method in experiment.scenario.methods
@@ -72,7 +72,7 @@ def _disk_is_full(error: OSError) -> bool:
     return error.errno in (errno.ENOSPC, errno.EDQUOT) or "requested and" in str(error)
 
 
-def fingerprint(chosen: Iterable[Method]) -> str:
+def fingerprint(chosen: Iterable[MethodSpec]) -> str:
     """Of the code that runs these methods: ours, and each plug-in's version and module."""
     names = {method.name for method in chosen if not method_lookup.is_ours(method)}
     plug_ins = []

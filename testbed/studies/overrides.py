@@ -9,7 +9,7 @@ from estimator.errors import InputError
 from testbed.files import Document
 from testbed.files.yaml_problems import Problems
 from testbed.scenario.bundled import locate
-from testbed.scenario.schema import DEFAULT_METHODS
+from testbed.scenario.method_keys import DEFAULT_METHODS
 
 Keys = tuple[str | int, ...]
 

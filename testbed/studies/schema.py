@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from testbed.scenario.schema import VERSION, Count, Number, Section, Version
+from testbed.scenario.fields import VERSION, Count, Number, Section, Version, as_list
 
 Error = Literal[
     "current_error_pct", "voltage_error_pct", "pseudo_wape_pct", "load_wape_pct", "pseudo_mape_pct",
@@ -23,37 +23,31 @@ Other = Literal[
 Seed = Annotated[Count, Field(lt=2**32)]
 
 
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
 class Target(Section):
     """An error that is good enough."""
 
-    metric: Error = Field(default="current_error_pct", description="A column of results.csv.")
-    value: Annotated[Number, Field(gt=0)] = Field(description="The most that it may be.")
+    metric: Error = Field(default="current_error_pct", description="Judge by this column of results.csv.")
+    value: Annotated[Number, Field(gt=0)] = Field(description="The error may be at most this.")
 
 
 class Study(Section):
     """A sweep over a scenario's keys and seeds."""
 
-    version: Version = Field(default=VERSION, description="Of the file format.")
-    scenario: str = Field(description="A scenario file, relative to this file, or a bundled one's name.")
+    version: Version = Field(default=VERSION, description="This is the version of the file format.")
+    scenario: str = Field(description="Give a scenario file, relative to this file, or a bundled one's name.")
     set: dict[str, Any] = Field(
-        default={}, description="Dotted scenario keys, each with its value in every case."
+        default={}, description="These dotted scenario keys have these values in every case."
     )
     vary: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(
-        default={}, description="Dotted scenario keys, each with a list of values. Several make a grid."
+        default={}, description="Each dotted scenario key takes each of its values. Several keys make a grid."
     )
     seeds: Annotated[Count, Field(ge=1)] | Annotated[list[Seed], Field(min_length=1)] = Field(
-        default=1, description="How many seeds, counted from the scenario's own; or a list of them."
+        default=1, description="Run this many seeds, counted from the scenario's own, or those of a list."
     )
     target: Target | None = Field(
         default=None, description="The report gives the lowest penetration that reaches it."
     )
-    show: Annotated[tuple[Literal[Error, Other], ...], BeforeValidator(_as_list), Field(min_length=1)] = (
-        Field(
-            default=("current_error_pct", "pseudo_wape_pct", "voltage_error_pct"),
-            description="The columns of results.csv that the report plots.",
-        )
+    show: Annotated[tuple[Literal[Error, Other], ...], BeforeValidator(as_list), Field(min_length=1)] = Field(
+        default=("current_error_pct", "pseudo_wape_pct", "voltage_error_pct"),
+        description="The report plots these columns of results.csv.",
     )

@@ -9,9 +9,9 @@ import pandas as pd
 
 from estimator.arrays import Bools, Floats, Ints
 from testbed.readings.matrix import PMU, Channels
+from testbed.scenario.fault_keys import Fault
 from testbed.scenario.fault_targets import aimed_names, aimed_steps
 from testbed.scenario.resolve import Experiment
-from testbed.scenario.schema import Fault
 from testbed.world.random_streams import stream
 
 

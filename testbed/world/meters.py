@@ -3,11 +3,10 @@
 import numpy as np
 
 from estimator.arrays import Bools, Complexes, Floats
-from estimator.bcse.metered_network import Accuracy, Metering
+from estimator.measurements.metering import Accuracy, Metering, flow_conductors
 from estimator.measurements.readings import Readings
 from estimator.network import Network
 from estimator.network.topology import Topology
-from testbed.readings.matrix import flow_conductors
 from testbed.scenario.resolve import Experiment
 from testbed.world.random_streams import stream
 from testbed.world.truth import Truth

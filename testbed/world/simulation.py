@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from estimator.arrays import Bools, Floats, Ints
-from estimator.bcse.metered_network import Metering
 from estimator.measurements.calendar import HOUR_NS, instants, months
+from estimator.measurements.metering import Metering, flow_conductors
 from estimator.measurements.readings import Arrivals, Readings
 from estimator.network import Network
 from estimator.parallel import Progress
-from testbed.readings.matrix import Channels, flow_conductors
+from testbed.readings.matrix import Channels
 from testbed.scenario.resolve import Experiment
 from testbed.world.meter_faults import inject
 from testbed.world.meters import make_metering, measure

@@ -8,13 +8,13 @@ from typer.testing import CliRunner
 
 import testbed
 from estimator import placement
-from estimator.bcse import Loads, Telemetry
-from estimator.bcse.metered_network import Accuracy, Metering, Site
+from estimator.bcse import LoadPrior, Telemetry
+from estimator.bcse.metered_network import MeteredNetwork
+from estimator.measurements.metering import Accuracy, Metering, flow_conductors
 from estimator.measurements.readings import Readings
 from feeders.feeder import load_feeder
 from testbed.cli import app
 from testbed.files import load_yaml
-from testbed.readings.matrix import flow_conductors
 from testbed.scenario.bundled import locate
 from testbed.scenario.default_flow_meters import candidate_lines
 from testbed.scenario.resolve import read_scenario, resolve
@@ -53,19 +53,19 @@ def write_scenario(folder, change=lambda kw: kw):
 def random_site(master, accuracy):
     network, rng = load_feeder(master).network, np.random.default_rng(1)
     count = len(network.customers)
-    site = Site(network, Metering(np.arange(count) % 3 == 1, (), 1.0, accuracy=accuracy))
-    head = flow_conductors(network, list(candidate_lines(site.topology))[:1])
+    metered = MeteredNetwork(network, Metering(np.arange(count) % 3 == 1, (), 1.0, accuracy=accuracy))
+    head = flow_conductors(network, list(candidate_lines(metered.topology))[:1])
     mean = 0.6 * np.array([[[customer.kw, customer.kvar] for customer in network.customers]])
     std = (np.abs(mean) + 0.1) * rng.uniform(0.05, 0.2, mean.shape)
     factors = 0.5 * std[..., None] * rng.standard_normal((*mean.shape, 2))
-    loads = Loads(mean, std, rng.uniform(-0.5, 0.9, (1, count)), factors)
-    return Site(network, replace(site.metering, flows=head)), loads
+    loads = LoadPrior(mean, std, rng.uniform(-0.5, 0.9, (1, count)), factors)
+    return MeteredNetwork(network, replace(metered.metering, flows=head)), loads
 
 
-def bcse_std_a(site, loads, voltage_v):
+def bcse_std_a(metered, loads, voltage_v):
     """The same posterior by BCSE's own sparse solver."""
-    bcse, settings = site.bcse(loads.rank), site.network.default_settings[None]
-    value, sensors, accuracy = bcse.sense(voltage_v[None]), site.sensors, site.metering.accuracy
+    bcse, settings = metered.bcse(loads.rank), metered.network.default_settings[None]
+    value, sensors, accuracy = bcse.sense(voltage_v[None]), metered.sensors, metered.metering.accuracy
     readings = Readings(
         time=pd.date_range("2017-01-01", periods=1),
         power=loads.mean,
@@ -79,33 +79,35 @@ def bcse_std_a(site, loads, voltage_v):
     rho, (kw, kvar), own = loads.correlation[0], loads.std[0].T, 2 * np.arange(loads.mean.shape[1])
     root[own, own], root[own + 1, own], root[own + 1, own + 1] = kw, kvar * rho, kvar * np.sqrt(1 - rho**2)
     root[:, -loads.rank :] = loads.factors.reshape(-1, loads.rank)
-    read = np.repeat(site.metering.live, 2)
+    read = np.repeat(metered.metering.live, 2)
     seen = root[read] @ root[read].T
     seen += np.diag((loads.mean.ravel()[read] * accuracy.power / 3) ** 2 + 1e-12)
     shared = root[read, -loads.rank :]
     left = np.linalg.cholesky(np.eye(loads.rank) - shared.T @ np.linalg.solve(seen, shared))
-    given = site.loads(site.as_live(readings), replace(loads, factors=loads.factors @ left))
-    state = bcse.estimate(given, Telemetry(value, site.telemetry(readings).std, settings), spread=True)
+    given = metered.loads(metered.as_live(readings), replace(loads, factors=loads.factors @ left))
+    state = bcse.estimate(
+        given, Telemetry(value, metered.telemetry(readings).std, settings), uncertainty=True
+    )
     assert state.converged.all()
-    return np.sqrt(state.spread.current_variance_a2[0, site.topology.primary_branches])
+    return np.sqrt(state.uncertainty.current_variance_a2[0, metered.topology.primary_branches])
 
 
 @pytest.mark.parametrize("kind", ["smart", "flow"])
 @pytest.mark.parametrize("feeder", ["feeder220", "loop", "shared_bus"])
 def test_the_posterior_is_that_of_bcse_before_and_after_the_picks(feeder, kind):
     master = locate("feeder", feeder) if feeder == "feeder220" else FEEDERS / f"{feeder}.dss"
-    site, loads = random_site(master, Accuracy(power=0.003))
-    network, metering = site.network, site.metering
-    model = placement.Linearised(site, loads, network.default_settings)
+    metered, loads = random_site(master, Accuracy(power=0.003))
+    network, metering = metered.network, metered.metering
+    model = placement.Linearised(metered, loads, network.default_settings)
     hidden = np.flatnonzero(~metering.live)
-    lines = [flow_conductors(network, [name]) for name in candidate_lines(site.topology)]
+    lines = [flow_conductors(network, [name]) for name in candidate_lines(metered.topology)]
     candidates = (
         placement.smart_candidates(model, hidden)
         if kind == "smart"
         else placement.flow_candidates(model, lines[1:])
     )
     posterior = placement.Posterior(model, *candidates)
-    before = bcse_std_a(site, loads, model.voltage_v)
+    before = bcse_std_a(metered, loads, model.voltage_v)
     np.testing.assert_allclose(posterior.current_std_a, before, rtol=0.03, atol=0.003 * before.max())
     picks = list(posterior.choose(3 if feeder == "feeder220" else 1))
     if kind == "smart":
@@ -114,20 +116,20 @@ def test_the_posterior_is_that_of_bcse_before_and_after_the_picks(feeder, kind):
         metering = replace(metering, live=live)
     else:
         metering = replace(metering, flows=sum((lines[1 + p.candidate] for p in picks), metering.flows))
-    after = bcse_std_a(Site(network, metering), loads, model.voltage_v)
+    after = bcse_std_a(MeteredNetwork(network, metering), loads, model.voltage_v)
     np.testing.assert_allclose(picks[-1].current_std_a, after, rtol=0.03, atol=0.003 * before.max())
 
 
 @pytest.mark.parametrize("accuracy", [Accuracy(), Accuracy(0, 0, 0)])
 def test_each_pick_is_the_best_of_trying_every_candidate(accuracy):
-    site, loads = random_site(FEEDERS / "shared_bus.dss", accuracy)
-    hidden = np.flatnonzero(~site.metering.live)
+    metered, loads = random_site(FEEDERS / "shared_bus.dss", accuracy)
+    hidden = np.flatnonzero(~metered.metering.live)
 
     def posterior(added):
-        live = site.metering.live.copy()
+        live = metered.metering.live.copy()
         live[added] = True
-        metered = Site(site.network, replace(site.metering, live=live))
-        model = placement.Linearised(metered, loads, site.network.default_settings)
+        more = MeteredNetwork(metered.network, replace(metered.metering, live=live))
+        model = placement.Linearised(more, loads, metered.network.default_settings)
         return placement.Posterior(model, *placement.smart_candidates(model, np.flatnonzero(~live)))
 
     added = []

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from matplotlib.image import imread
 
 import testbed
-from estimator.bcse.metered_network import Site
-from estimator.parallel import Work, silent
+from estimator.bcse.metered_network import MeteredNetwork
+from estimator.parallel import Workers, silent
 from testbed.evaluation.metrics import score
 from testbed.evaluation.runner import Runner
 from testbed.report import page
@@ -78,7 +78,7 @@ def small_pictures(monkeypatch):
 
 
 def run(**keys):
-    runner = Runner(resolve(read_scenario(SMALL | keys)), Work(1, silent))
+    runner = Runner(resolve(read_scenario(SMALL | keys)), Workers(1, silent))
     return runner, [runner.run(method) for method in runner.experiment.scenario.methods]
 
 
@@ -175,12 +175,12 @@ def test_a_line_joins_neighbouring_steps_and_no_others(steps):
     ],
 )
 def test_the_map_gives_each_bus_a_place_of_its_own(faulty, coordinates, kept):
-    site, ax = faulty[0].site, canvas().subplots()
-    site = Site(replace(site.network, coordinates=coordinates), site.metering)
-    positions = draw_feeder(ax, site)
+    metered, ax = faulty[0].metered, canvas().subplots()
+    metered = MeteredNetwork(replace(metered.network, coordinates=coordinates), metered.metering)
+    positions = draw_feeder(ax, metered)
     assert set(positions) == {"sub", "a", "b"}
     assert len(set(positions.values())) == 3 and np.isfinite(list(positions.values())).all()
-    assert (positions["a"] == (5, 1)) == kept == ("diagram" not in map_note(site))
+    assert (positions["a"] == (5, 1)) == kept == ("diagram" not in map_note(metered))
     marks = {dots.get_label(): dots.get_offsets().tolist() for dots in ax.collections[1:]}
     assert marks["live smart meter"] == [list(positions[bus]) for bus in "aab"]
     assert marks["PMU"] == [list(positions["sub"])]
@@ -206,7 +206,7 @@ def test_a_run_opens_with_the_best_method_and_never_ranks_the_leak(faulty):
     assert ["line.head", "sign"] in found.table("field crew")[["Meter", "Fault"]].to_numpy().tolist()
     spikes = runner.simulation.faults.query("kind == 'spike' and quantity == 'kw'")
     arrived = pd.DataFrame(
-        runner.simulation.live.kw, runner.simulation.live.time, runner.site.network.customer_names
+        runner.simulation.live.kw, runner.simulation.live.time, runner.metered.network.customer_names
     )
     spikes = [row for row in spikes.itertuples() if not np.isnan(arrived.at[row.time, row.element])]
     assert found.table("by kind").set_index("Fault").at["spike", "Injected"] == str(len(spikes))

@@ -187,7 +187,7 @@ def test_a_free_worker_avoids_what_another_is_still_making():
     assert next_case([twin, sibling, other], [first], {"A", "a"}) is twin
 
 
-def made_up(seeds=5):
+def imputed(seeds=5):
     """`good` is 1 below `poor` under a large shared noise, and the leak is far below both."""
     rng = np.random.default_rng(0)
     rows = [
@@ -202,7 +202,7 @@ def made_up(seeds=5):
 
 
 def test_intervals_and_paired_differences_are_students():
-    results, axes, metric = made_up(), ["meters.penetration"], "current_error_pct"
+    results, axes, metric = imputed(), ["meters.penetration"], "current_error_pct"
     poor, good = (
         results.query("method == @m and `meters.penetration` == 0.6")[metric] for m in ["poor", "good"]
     )
@@ -217,16 +217,16 @@ def test_intervals_and_paired_differences_are_students():
 
 
 def test_the_lowest_penetration_that_reaches_a_target():
-    found = summary.lowest_penetration(made_up(), ["meters.penetration"], "current_error_pct", 7.0)
+    found = summary.lowest_penetration(imputed(), ["meters.penetration"], "current_error_pct", 7.0)
     assert found.values.tolist() == [["poor", 0.6, 0.6], ["good", 0.35, 0.6]]
-    found = summary.lowest_penetration(made_up(), ["meters.penetration"], "current_error_pct", 1.0)
+    found = summary.lowest_penetration(imputed(), ["meters.penetration"], "current_error_pct", 1.0)
     assert found["on_average"].isna().all()
 
 
 @pytest.mark.parametrize("seeds", [1, 3])
 def test_the_report_labels_a_leak_and_keeps_text_as_text(write, seeds):
     grid = read_grid(write("vary: {meters.penetration: [0.1]}\ntarget: {value: 7}\nshow: current_error_pct"))
-    results = pd.concat([made_up(seeds).assign(odd=text) for text in ("<b>x</b>", "$\\frac$")])
+    results = pd.concat([imputed(seeds).assign(odd=text) for text in ("<b>x</b>", "$\\frac$")])
     failed = {"meters.penetration": [1], "odd": "", "seed": 0, "status": "failed", "error": "<script>"}
     grid.varied.append("odd")
     page = study_report(grid, results, pd.DataFrame(failed))

@@ -17,7 +17,7 @@ import psutil
 import pytest
 
 import testbed
-from testbed.studies import job
+from testbed.studies import dask_pool, job
 from testbed.studies.grid import read_grid
 
 FEEDERS = Path(__file__).parents[1] / "data" / "feeders"

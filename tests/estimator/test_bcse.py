@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from estimator.bcse import BCSE, Loads, Sensors, Telemetry, solver
+from estimator.bcse import BCSE, LoadPrior, Sensors, Telemetry, solver
 from estimator.bcse.equations import SOURCE_STD_PU
-from estimator.bcse.metered_network import Metering, Site
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.errors import InputError
+from estimator.measurements.metering import Metering, flow_conductors
 from estimator.measurements.readings import Readings
 from estimator.network.topology import Topology
 from estimator.pipeline.estimate import solve
 from feeders.feeder import load_feeder
-from testbed.readings.matrix import flow_conductors
 from testbed.scenario.default_flow_meters import place_flow_meters
 from tests.support.power_flow import power_flow
 from tests.support.random_feeders import write_random_feeder
@@ -91,7 +91,7 @@ def problem(master, steps=1, rank=0, seed=0):
     def each(array):
         return np.repeat(array[None], steps, axis=0)
 
-    loads = Loads(mean, each(own), *((each(rho), each(factors)) if rank else ()))
+    loads = LoadPrior(mean, each(own), *((each(rho), each(factors)) if rank else ()))
     telemetry = Telemetry(exact + std * rng.standard_normal(exact.shape), each(std), each(settings))
     return BCSE(topology, sensors, rank), plain, loads, telemetry, covariance, power, voltage
 
@@ -103,14 +103,14 @@ def test_with_noise_it_finds_the_optimum_of_a_plain_gain_matrix(model, rank, tmp
     bcse, plain, loads, telemetry, covariance, *_ = problem(master, rank=rank)
     value, std, settings = telemetry.value[0], telemetry.std[0], telemetry.settings[0]
     expected, posterior = plain.estimate(loads.mean[0], covariance, value, std, settings)
-    state = bcse.estimate(loads, telemetry, spread=True)
+    state = bcse.estimate(loads, telemetry, uncertainty=True)
     deviation = np.sqrt(np.diag(posterior))[:-6]
     assert (
         np.abs(state.power.ravel() - loads.mean.ravel()).max() > 0.1 * deviation.min()
     )  # the sensors matter
     assert np.abs((state.power.ravel() - expected[:-6]) / deviation).max() < 1e-3
     assert np.abs((state.voltage_v[0] - plain.voltage(expected, settings)) / bcse.network.base_v).max() < 1e-6
-    np.testing.assert_allclose(state.spread.power_std.ravel(), deviation, rtol=1e-3)
+    np.testing.assert_allclose(state.uncertainty.power_std.ravel(), deviation, rtol=1e-3)
 
 
 @cache
@@ -123,24 +123,24 @@ def monte_carlo(model, rank):
 )
 def test_the_standard_deviations_match_monte_carlo(model, rank):
     bcse, _, loads, telemetry, _, power, voltage = monte_carlo(model, rank)
-    state, network = bcse.estimate(loads, telemetry, spread=True), bcse.network
+    state, network = bcse.estimate(loads, telemetry, uncertainty=True), bcse.network
     true_a = np.abs(bcse.current_a(voltage))
     errors = {
-        "load": (state.power - power, state.spread.power_std),
+        "load": (state.power - power, state.uncertainty.power_std),
         "voltage": (
             ((np.abs(state.voltage_v) - np.abs(voltage)) / network.base_v),
-            state.spread.voltage_std_pu,
+            state.uncertainty.voltage_std_pu,
         ),
-        "current": (np.abs(bcse.current_a(state.voltage_v)) - true_a, state.spread.current_std_a),
+        "current": (np.abs(bcse.current_a(state.voltage_v)) - true_a, state.uncertainty.current_std_a),
     }
     kept = {"load": slice(None), "voltage": network.energised, "current": true_a.mean(axis=0) > 0.5}
     for name, (error, std) in errors.items():
         scaled = error[:, kept[name]] / std[:, kept[name]]
         np.testing.assert_allclose(scaled.std(axis=0), 1, atol=0.1, err_msg=name)
     residual = bcse.residual(state.voltage_v, telemetry.value) / telemetry.std
-    checked = state.spread.redundancy.mean(axis=0) > 0.01
+    checked = state.uncertainty.redundancy.mean(axis=0) > 0.01
     np.testing.assert_allclose(
-        residual.var(axis=0)[checked], state.spread.redundancy.mean(axis=0)[checked], rtol=0.2
+        residual.var(axis=0)[checked], state.uncertainty.redundancy.mean(axis=0)[checked], rtol=0.2
     )
     assert bcse.objective(loads, telemetry, state).mean() == pytest.approx(len(bcse.sensors) - 6, rel=0.2)
 
@@ -166,7 +166,7 @@ def test_a_step_does_not_depend_on_those_beside_it(model, rank):
 def test_a_bad_step_is_flagged_with_its_cause_and_the_others_are_kept():
     bcse, _, loads, telemetry, *_ = problem(MODELS / "shared_bus.dss", steps=4)
     network, count = bcse.network, loads.mean.shape[1]
-    site = Site(network, Metering(np.zeros(count, dtype=bool), (), 1.0))
+    metered = MeteredNetwork(network, Metering(np.zeros(count, dtype=bool), (), 1.0))
     pmu = np.stack([telemetry.value[:, -6:-3], np.degrees(telemetry.value[:, -3:])], axis=-1)
     power, mean = np.full(loads.mean.shape, np.nan), loads.mean.copy()
     power[1], mean[2, 0] = 1e7, np.nan
@@ -174,7 +174,7 @@ def test_a_bad_step_is_flagged_with_its_cause_and_the_others_are_kept():
     readings = Readings(
         time, power, power[..., 0] * np.nan, np.empty((4, 0, 2)), pmu * np.nan, telemetry.settings
     )
-    state, status = solve(site, readings, replace(loads, mean=mean))
+    state, status = solve(metered, readings, replace(loads, mean=mean))
     assert list(status[[0, 3]]) == ["ok", "ok"]
     assert "cannot carry the loads read" in status[1]
     assert status[2].startswith("unobservable") and network.customer_names[0] in status[2]

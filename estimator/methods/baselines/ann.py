@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.neural_network import MLPRegressor
 
-from estimator.arrays import Floats
-from estimator.bcse.metered_network import FOLDS, Site
+from estimator.arrays import Floats, Memory
+from estimator.bcse.metered_network import FOLDS, MeteredNetwork
 from estimator.loads.reactive_power import Reactive
-from estimator.measurements.calendar import Calendar, harmonics
+from estimator.measurements.calendar import SLOTS, Calendar, harmonics
 from estimator.measurements.readings import Readings
-from estimator.methods.base import Memory, Predictor, Pseudo, Training
+from estimator.methods.base import MethodDefinition, Predictor, Pseudo, TrainingData
 from estimator.methods.features import signals
 from estimator.statistics import MinMax, group_means, mean_of, remove_outliers, std_of
+from estimator.stored import stored_as
 
 CANDIDATES = (((64,), 0.003), ((64,), 0.03), ((128, 128), 0.003), ((128, 128), 0.03))
 """Hidden layers and weight decay. Held-out weeks choose among them, and say when to stop."""
@@ -23,6 +24,7 @@ MAX_EPOCHS = 60
 PATIENCE = 6
 
 
+@stored_as("Perceptron")
 @dataclass(frozen=True)
 class Perceptron(Predictor):
     centre: Floats  # (signal,)
@@ -35,8 +37,8 @@ class Perceptron(Predictor):
     span: MinMax
     reactive: Reactive
 
-    def predict(self, site: Site, readings: Readings, memory: Memory) -> Pseudo:
-        standard = (signals(site, readings) - self.centre) / self.unit
+    def predict(self, metered: MeteredNetwork, readings: Readings, memory: Memory) -> Pseudo:
+        standard = (signals(metered, readings) - self.centre) / self.unit
         layer = _features(standard, readings.calendar)
         for weights, biases in zip(self.weights[:-1], self.biases[:-1], strict=True):
             layer = np.maximum(layer @ weights + biases, 0)
@@ -47,27 +49,29 @@ class Perceptron(Predictor):
         return Pseudo(self.reactive.loads(self.span.clip(kw), variance))
 
 
-def train(training: Training) -> Perceptron:
-    site, history, kw = training.site, training.history, training.kw
-    calendar, raw = history.calendar, remove_outliers(signals(site, history))
+def train(training: TrainingData) -> Perceptron:
+    metered, history, kw = training.metered, training.history, training.kw
+    calendar, raw = history.calendar, remove_outliers(signals(metered, history))
     centre, unit = mean_of(raw), std_of(raw) + 1e-12
     # Most rows lack one fold of the smart meters, as they will when that fold's own loads are predicted.
     hidden = np.random.default_rng(training.seed).integers(-FOLDS, FOLDS, len(kw))
-    features = _features((signals(site, site.hide(site.as_live(history), hidden)) - centre) / unit, calendar)
-    usual = group_means(kw, calendar.slot, 48)[calendar.slot]
+    features = _features(
+        (signals(metered, metered.hide(metered.as_live(history), hidden)) - centre) / unit, calendar
+    )
+    usual = group_means(kw, calendar.slot, SLOTS)[calendar.slot]
     level, scale = mean_of(kw), std_of(kw)
     target = (np.where(np.isnan(kw), usual, kw) - level) / (scale + 1e-12)
     held = calendar.blocks(CV_FOLDS) == 1
     data = (features.astype(np.float32), target.astype(np.float32))
     tasks = [(*data, held, scale, layers, decay, training.seed) for layers, decay in CANDIDATES]
-    trials = list(training.work.map("tuning the ANN", _tune, tasks, len(tasks)))
+    trials = list(training.workers.map("tuning the ANN", _tune, tasks, len(tasks)))
     best = min(range(len(trials)), key=lambda index: trials[index][0])
     _, epochs, predicted = trials[best]
 
     errors = level + scale * predicted - kw[held]
-    errors[site.metering.live & (site.fold != hidden[held, None])] = np.nan  # it saw their own voltage
-    without = group_means((kw - usual) ** 2, calendar.slot, 48, weight=10)
-    with_signals = group_means(errors**2, calendar.slot[held], 48, weight=10)
+    errors[metered.metering.live & (metered.fold != hidden[held, None])] = np.nan  # it saw their own voltage
+    without = group_means((kw - usual) ** 2, calendar.slot, SLOTS, weight=10)
+    with_signals = group_means(errors**2, calendar.slot[held], SLOTS, weight=10)
     variance = np.stack([np.where(with_signals > 0, with_signals, without), without])
     layers, decay = CANDIDATES[best]
     network = _network(layers, decay, training.seed)
@@ -110,3 +114,6 @@ def _tune(
         elif epoch + 1 - best[1] >= PATIENCE:
             break
     return best
+
+
+METHOD = MethodDefinition("ann", lambda _: train, default=True)

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.arrays import Floats, Ints
-from estimator.bcse.metered_network import Site
+from estimator.arrays import Floats, Ints, Memory
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.loads.reactive_power import Reactive
+from estimator.measurements.calendar import SLOTS
 from estimator.measurements.readings import Readings
-from estimator.methods.base import Memory, Predictor, Pseudo, Training
-from estimator.methods.features import Inputs
+from estimator.methods.base import MethodDefinition, Predictor, Pseudo, TrainingData
+from estimator.methods.features import VoltageFeatures
 from estimator.statistics import MinMax, group_means
+from estimator.stored import stored_as
 
 PENALTIES = (0.3, 3.0, 30.0, 300.0, 1e9)
 """How hard each season's coefficients are drawn to the whole year's. Cross-validation picks one."""
@@ -18,29 +20,30 @@ PENALTIES = (0.3, 3.0, 30.0, 300.0, 1e9)
 CV_FOLDS = 3
 
 
+@stored_as("Linear")
 @dataclass(frozen=True)
 class Linear(Predictor):
-    inputs: Inputs
+    inputs: VoltageFeatures
     coef: Floats  # (season, customer, input + 48)
     variance: Floats  # (season and slot, customer)
     span: MinMax
     reactive: Reactive
 
-    def predict(self, site: Site, readings: Readings, memory: Memory) -> Pseudo:
+    def predict(self, metered: MeteredNetwork, readings: Readings, memory: Memory) -> Pseudo:
         calendar = readings.calendar
-        values, lost = self.inputs.of_customers(self.inputs.scaled(site, readings), calendar)
+        values, lost = self.inputs.of_customers(self.inputs.scaled(metered, readings), calendar)
         count = values.shape[-1]
         kw = (values * self.coef[calendar.season, :, :count]).sum(-1) + self.coef[
             calendar.season, :, count + calendar.slot
         ]
-        variance = self.variance[48 * calendar.season + calendar.slot] + lost
+        variance = self.variance[SLOTS * calendar.season + calendar.slot] + lost
         return Pseudo(self.reactive.loads(self.span.clip(kw), variance))
 
 
-def train(training: Training) -> Linear:
-    calendar, kw, inputs = training.history.calendar, training.kw, Inputs.of(training)
-    scaled, blocks = inputs.scaled(training.site, training.history), calendar.blocks(CV_FOLDS)
-    levels = np.eye(48)[calendar.slot]
+def train(training: TrainingData) -> Linear:
+    calendar, kw, inputs = training.history.calendar, training.kw, VoltageFeatures.of(training)
+    scaled, blocks = inputs.scaled(training.metered, training.history), calendar.blocks(CV_FOLDS)
+    levels = np.eye(SLOTS)[calendar.slot]
 
     def fit(customer: int) -> tuple[Floats, Floats]:
         design = np.hstack([inputs.of_customer(scaled, calendar, customer), levels])
@@ -48,9 +51,11 @@ def train(training: Training) -> Linear:
 
     tasks = [(customer,) for customer in range(kw.shape[1])]
     coef, errors = zip(
-        *training.work.map("training linear models", fit, tasks, len(tasks), threads=True), strict=True
+        *training.workers.map("training linear models", fit, tasks, len(tasks), threads=True), strict=True
     )
-    variance = group_means(np.column_stack(errors) ** 2, 48 * calendar.season + calendar.slot, 192, weight=10)
+    variance = group_means(
+        np.column_stack(errors) ** 2, SLOTS * calendar.season + calendar.slot, 4 * SLOTS, weight=10
+    )
     return Linear(inputs, np.stack(coef, axis=1), variance, MinMax.of(kw), training.reactive)
 
 
@@ -83,5 +88,8 @@ def _fit_customer(design: Floats, kw: Floats, season: Ints, blocks: Ints) -> tup
                 errors[index, rows] = part @ own + level - kw[rows]
     best = int(np.nansum(np.abs(errors), axis=1).argmin())
     coef = solve(gram.sum(axis=0), moment.sum(axis=0), PENALTIES[best])
-    coef[:, -48:] += level
+    coef[:, -SLOTS:] += level
     return coef, errors[best]
+
+
+METHOD = MethodDefinition("linear", lambda _: train, default=True)

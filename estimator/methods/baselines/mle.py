@@ -5,13 +5,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from estimator.arrays import Floats, Ints
-from estimator.bcse.metered_network import Site
+from estimator.arrays import Floats, Ints, Memory
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.loads.reactive_power import Reactive
-from estimator.measurements.calendar import Calendar
+from estimator.measurements.calendar import SLOTS, Calendar
 from estimator.measurements.readings import Readings
-from estimator.methods.base import Memory, Predictor, Pseudo, Training
+from estimator.methods.base import MethodDefinition, Predictor, Pseudo, TrainingData
 from estimator.statistics import group_means
+from estimator.stored import stored_as
 
 PERIODS = (np.zeros(12, dtype=np.int64), (np.arange(12) + 1) % 12 // 3, np.arange(12))
 """Ways to group the months: the whole year, seasons, or each alone. Cross-validation picks one."""
@@ -19,6 +20,7 @@ PERIODS = (np.zeros(12, dtype=np.int64), (np.arange(12) + 1) % 12 // 3, np.arang
 CV_FOLDS = 4
 
 
+@stored_as("Gaussians")
 @dataclass(frozen=True)
 class Gaussians(Predictor):
     period: Ints  # of each month
@@ -28,12 +30,12 @@ class Gaussians(Predictor):
 
     uses_smart_meters: ClassVar[bool] = False
 
-    def predict(self, site: Site, readings: Readings, memory: Memory) -> Pseudo:
+    def predict(self, metered: MeteredNetwork, readings: Readings, memory: Memory) -> Pseudo:
         cell = _cells(self.period, readings.calendar)
         return Pseudo(self.reactive.loads(self.mean[cell], self.variance[cell]))
 
 
-def train(training: Training) -> Gaussians:
+def train(training: TrainingData) -> Gaussians:
     calendar, kw = training.history.calendar, training.kw
     blocks = calendar.blocks(CV_FOLDS)
 
@@ -51,10 +53,13 @@ def train(training: Training) -> Gaussians:
 
 
 def _cells(period: Ints, calendar: Calendar) -> Ints:
-    return 48 * period[calendar.month] + calendar.slot
+    return SLOTS * period[calendar.month] + calendar.slot
 
 
 def _means(values: Floats, cell: Ints, weight: float) -> Floats:
     """A cell without samples takes that hour's mean over the year."""
     hourly = group_means(values, cell % 24, 24, weight=weight)
-    return group_means(values, cell, 576, prior=np.tile(hourly, (24, 1)), weight=weight)
+    return group_means(values, cell, 12 * SLOTS, prior=np.tile(hourly, (24, 1)), weight=weight)
+
+
+METHOD = MethodDefinition("mle", lambda _: train, default=True)

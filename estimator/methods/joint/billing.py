@@ -5,10 +5,9 @@ A bill is set against the predictions that were made in its period, which are ke
 
 import numpy as np
 
-from estimator.arrays import Floats
+from estimator.arrays import Floats, Memory
 from estimator.measurements.calendar import HOUR_NS
 from estimator.measurements.readings import Arrivals
-from estimator.methods.base import Memory
 
 DAY_NS = 24 * HOUR_NS
 DAYS = 100
@@ -18,7 +17,7 @@ LEAST_DAYS, LEAST_SHARE = 14, 0.8
 """A bill counts if so many of its days were predicted, and so large a share of them."""
 
 TRUST = 0.5
-"""The share of a bill's surprise that is taken to last."""
+"""The share of a bill's gap from the predictions that is taken to last."""
 
 
 def record(now_ns: int, memory: Memory, kw: Floats, std: Floats) -> None:

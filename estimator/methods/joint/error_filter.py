@@ -9,20 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from estimator.arrays import Floats, Ints
-from estimator.bcse.metered_network import Metering
-from estimator.measurements.calendar import HOUR_NS, instants
+from estimator.arrays import Floats, Ints, Memory
+from estimator.measurements.calendar import HOUR_NS, LONG_AGO_NS, instants
+from estimator.measurements.late_readings import earlier, late_lag_ns
+from estimator.measurements.metering import Metering
 from estimator.measurements.readings import Readings
-from estimator.methods.base import Memory
-from estimator.pipeline.train import earlier, late_lag_ns
 from estimator.statistics import mean_of
+from estimator.stored import stored_as
 
 DAYS = 7
 LIMIT = 4.0
 
 
+@stored_as("Carry")
 @dataclass(frozen=True)
-class Carry:
+class ErrorFilter:
     persistence: Floats  # (customer,) of an error, from one step to the next
     late_coef: Floats  # (customer, 4); no columns unless readings arrive late
     late_left: Floats  # (customer,) the share of the variance that those leave
@@ -30,7 +31,7 @@ class Carry:
     lag_ns: int
 
     @classmethod
-    def of(cls, history: Readings, error: Floats, blocks: Ints, metering: Metering) -> "Carry":
+    def of(cls, history: Readings, error: Floats, blocks: Ints, metering: Metering) -> "ErrorFilter":
         """From held-out errors. Those of different ``blocks`` are of different fits, and are not compared."""
         error, step_ns, lag_ns = (
             np.clip(error, -LIMIT, LIMIT),
@@ -73,7 +74,7 @@ class Carry:
         slots = (self.lag_ns + DAYS * 24 * HOUR_NS) // self.step_ns + 1 if self.late_coef.size else 1
         return {
             "seen": np.stack([np.zeros(customers), np.ones(customers)]),  # the last error's mean and variance
-            "seen_ns": np.array([-(2**62)]),
+            "seen_ns": np.array([LONG_AGO_NS]),
             "ring": np.zeros((slots, 3, customers)),  # recent steps' predictions, deviations and known errors
             "ring_ns": np.full(slots, -1),
         }
@@ -105,13 +106,15 @@ class Carry:
     def remember(
         self, now_ns: int, memory: Memory, base: Floats, read_kw: Floats, inferred: Floats | None
     ) -> None:
-        """``base`` is the (2, customer) prediction and deviation without carry; ``inferred``, BCSE's."""
+        """``base`` is the (2, customer) unfiltered prediction and deviation; ``inferred``, BCSE's."""
         kept = self.persistence ** ((now_ns - memory["seen_ns"][0]) / self.step_ns)
         seen = np.stack([kept * memory["seen"][0], 1 - kept**2 * (1 - memory["seen"][1])])
         if inferred is not None and np.isfinite(inferred).all():
             seen = np.stack([(inferred[0] - base[0]) / base[1], np.minimum(inferred[1] / base[1], 1) ** 2])
         error = np.clip((read_kw - base[0]) / base[1], -LIMIT, LIMIT)
-        memory["seen"] = np.where(np.isnan(error), np.clip(seen, -LIMIT, LIMIT), np.stack([error, 0 * error]))
+        memory["seen"] = np.where(
+            np.isnan(error), np.clip(seen, -LIMIT, LIMIT), np.stack([error, np.zeros_like(error)])
+        )
         memory["seen_ns"] = np.array([now_ns])
         slot = now_ns // self.step_ns % len(memory["ring"])
         memory["ring"][slot], memory["ring_ns"][slot] = [*base, np.nan_to_num(error)], now_ns

@@ -7,9 +7,10 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from estimator.arrays import Floats, Ints
-from estimator.bcse.metered_network import Site
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.calendar import YEAR_DAYS, Calendar, harmonics
 from estimator.statistics import mean_of, std_of
+from estimator.stored import stored_as
 
 HOUR_SCALE_H, SEASON_SCALE_DAYS = 1.3, 35.0
 HABIT_DAYS, TREND_DAYS = 20.0, 400.0
@@ -63,6 +64,7 @@ def _wander(day: Floats, span: Floats, spacing: float, most: int, memory: float)
     return np.asarray(hats @ np.linalg.cholesky(np.exp(-np.abs(knots[:, None] - knots) / memory)))
 
 
+@stored_as("Features")
 @dataclass(frozen=True)
 class Features:
     span: Floats  # the history's first and last day
@@ -72,12 +74,12 @@ class Features:
     component_fold: Ints
 
     @classmethod
-    def of(cls, site: Site, calendar: Calendar, kw: Floats) -> "Features":
+    def of(cls, metered: MeteredNetwork, calendar: Calendar, kw: Floats) -> "Features":
         """``kw`` has no gaps."""
-        level, scale, live = mean_of(kw), std_of(kw) + 1e-9, site.metering.live
+        level, scale, live = mean_of(kw), std_of(kw) + 1e-9, metered.metering.live
         blocks, folds = [np.zeros((len(live), 0))], []
-        for fold in np.unique(site.fold[live]):
-            own = np.flatnonzero(live & (site.fold == fold))
+        for fold in np.unique(metered.fold[live]):
+            own = np.flatnonzero(live & (metered.fold == fold))
             count = min(COMPONENTS, len(own), len(kw))
             blocks.append(np.zeros((len(live), count)))
             blocks[-1][own] = randomized_svd((kw[:, own] - level[own]) / scale[own], count, random_state=0)[
@@ -117,6 +119,7 @@ class Features:
         return np.flatnonzero(~np.concatenate([np.zeros(columns - len(hidden), dtype=bool), hidden]))
 
 
+@stored_as("FlowFeatures")
 @dataclass(frozen=True)
 class FlowFeatures:
     """Columns of the standardised flows: linear ones, and random waves that stand for a Gaussian kernel."""

@@ -5,23 +5,25 @@ from typing import ClassVar
 
 import numpy as np
 
-from estimator.arrays import Floats
-from estimator.bcse import Loads
-from estimator.bcse.metered_network import Site
+from estimator.arrays import Floats, Memory
+from estimator.bcse import LoadPrior
+from estimator.bcse.metered_network import MeteredNetwork
 from estimator.loads.gaussian_profile import Profile
 from estimator.loads.reactive_power import Reactive
 from estimator.measurements.calendar import Calendar, instants
 from estimator.measurements.readings import Readings
-from estimator.methods.base import Memory, Predictor, Pseudo
+from estimator.methods.base import Predictor, Pseudo
 from estimator.methods.joint import billing
-from estimator.methods.joint.error_filter import Carry
+from estimator.methods.joint.error_filter import ErrorFilter
 from estimator.methods.joint.features import Features
 from estimator.methods.joint.regression import Regression
 from estimator.methods.joint.trees import Trees
-from estimator.methods.joint.variance_inflation import Surprise
+from estimator.methods.joint.variance_inflation import VarianceInflation
 from estimator.statistics import MinMax
+from estimator.stored import stored_as
 
 
+@stored_as("Joint", error_filter="carry", variance_inflation="surprise")
 @dataclass(frozen=True)
 class Joint(Predictor):
     profile: Profile
@@ -32,26 +34,26 @@ class Joint(Predictor):
     span: MinMax
     relative_variance: Floats  # (month, slot, customer) of the error before the flows, per kW of ``size``
     loadings: Floats  # (customer, rank) of those errors, in deviations
-    carry: Carry
-    surprise: Surprise
+    error_filter: ErrorFilter
+    variance_inflation: VarianceInflation
     reactive: Reactive
     factors: Floats  # that calibrate the final deviations
 
     sequential: ClassVar[bool] = True
 
     @property
-    def stretch(self) -> Floats:
+    def std_calibration(self) -> Floats:
         return self.factors
 
     def start(self) -> Memory:
-        return self.carry.start() | self.surprise.start()
+        return self.error_filter.start() | self.variance_inflation.start()
 
     def receive(self, readings: Readings, memory: Memory) -> None:
-        self.carry.receive(readings, memory)
+        self.error_filter.receive(readings, memory)
         billing.receive(readings.bills, memory)
 
-    def predict(self, site: Site, readings: Readings, memory: Memory) -> Pseudo:
-        calendar, live = readings.calendar, site.metering.live
+    def predict(self, metered: MeteredNetwork, readings: Readings, memory: Memory) -> Pseudo:
+        calendar, live = readings.calendar, metered.metering.live
         read = np.where(live, readings.kw, np.nan)
         bridged = np.where(np.isnan(read), self.profile.predict(read, calendar)[0], read)
         linear = self.regression.predict(self.features.columns(calendar, bridged), calendar, readings.flow)
@@ -59,29 +61,35 @@ class Joint(Predictor):
         base = np.stack([kw, np.sqrt(variance)], axis=-1)
         # Only the first row carries the past: the others stand for a customer that has no meter at all.
         now_ns = int(instants(readings.time)[0])
-        error, left = self.carry.expect(now_ns, memory)
+        error, left = self.error_filter.expect(now_ns, memory)
         kw[0], variance[0] = self.span.clip(kw[0] + error * base[0, :, 1]), variance[0] * left
         kw[0] += billing.correction_kw(memory, *base[0].T)
         silent = np.isnan(read[:, live]).mean(axis=1, keepdims=True) if live.any() else 0.0
         unaided = self.profile.std[calendar.month, calendar.slot] ** 2  # with no smart meter at all
         variance += silent**2 * np.maximum(unaided - base[..., 1] ** 2, 0)
-        return Pseudo(self.loads(kw, variance * self.surprise.factor(now_ns, memory)), {"base": base})
+        return Pseudo(
+            self.loads(kw, variance * self.variance_inflation.factor(now_ns, memory)), {"base": base}
+        )
 
-    def learn(self, site: Site, readings: Readings, memory: Memory, used: Pseudo, own: Pseudo) -> None:
+    def learn(
+        self, metered: MeteredNetwork, readings: Readings, memory: Memory, used: Pseudo, own: Pseudo
+    ) -> None:
         inferred = None
         if (
-            site.metering.others == "voltage" and site.metering.secondaries
+            metered.metering.others == "voltage" and metered.metering.secondaries
         ):  # else BCSE says little of one load
-            loads, telemetry = site.loads(readings, used.loads), site.telemetry(readings)
-            state = site.bcse(loads.rank).estimate(loads, telemetry, spread=True, tolerance_pu=1e-4)
-            if state.spread and state.converged[0]:
-                inferred = np.stack([state.power[0, :, 0], state.spread.power_std[0, :, 0]])
+            loads, telemetry = metered.loads(readings, used.loads), metered.telemetry(readings)
+            state = metered.bcse(loads.rank).estimate(loads, telemetry, uncertainty=True, tolerance_pu=1e-4)
+            if state.uncertainty and state.converged[0]:
+                inferred = np.stack([state.power[0, :, 0], state.uncertainty.power_std[0, :, 0]])
         now_ns = int(instants(readings.time)[0])
         base = own.trace["base"][0].T
-        if site.metering.others == "bills":
+        if metered.metering.others == "bills":
             billing.record(now_ns, memory, *base)
-        self.carry.remember(now_ns, memory, base, readings.kw[0], inferred)
-        self.surprise.remember(now_ns, memory, ((readings.kw[0] - base[0]) / base[1])[site.metering.live])
+        self.error_filter.remember(now_ns, memory, base, readings.kw[0], inferred)
+        self.variance_inflation.remember(
+            now_ns, memory, ((readings.kw[0] - base[0]) / base[1])[metered.metering.live]
+        )
 
     def refine(self, linear: Floats, calendar: Calendar) -> tuple[Floats, Floats]:
         """From the regressions' three answers to each load's kW, and its variance before the flows."""
@@ -89,7 +97,7 @@ class Joint(Predictor):
         kw = self.span.clip(blend(linear) + self.traits[2] * self.trees.predict(inputs))
         return kw, self.relative_variance[calendar.month, calendar.slot] * size(linear, self.features) + 1e-12
 
-    def loads(self, kw: Floats, variance: Floats) -> Loads:
+    def loads(self, kw: Floats, variance: Floats) -> LoadPrior:
         """Low rank plus diagonal."""
         own = np.maximum(1 - (self.loadings**2).sum(axis=1), 0.1)
         shared = np.sqrt(variance)[..., None] * self.loadings

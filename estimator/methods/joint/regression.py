@@ -7,10 +7,11 @@ from numpy.typing import DTypeLike
 from scipy.linalg import cho_factor, cho_solve
 
 from estimator.arrays import Floats, Ints
-from estimator.bcse.metered_network import FOLDS, Site
+from estimator.bcse.metered_network import FOLDS, MeteredNetwork
 from estimator.measurements.calendar import Calendar
 from estimator.methods.joint.features import Features, FlowFeatures
 from estimator.statistics import mean_of, std_of
+from estimator.stored import stored_as
 
 PENALTIES = (0.7, 2.0, 6.0)
 """The noise variance at hourly steps. Each customer blends these by their held-out errors."""
@@ -61,6 +62,7 @@ class Ridge:
         return coef, np.einsum("pk,ptk->tk", weights, held_out)
 
 
+@stored_as("Regression")
 @dataclass(frozen=True)
 class Regression:
     """Three regressions for each customer: of its kW without the flows, of its kW with them, and of the
@@ -100,7 +102,7 @@ def _as_kw(standard: Floats, level: Floats, scale: Floats) -> Floats:
 
 
 def fit_regression(
-    site: Site, features: Features, calendar: Calendar, kw: Floats, flow: Floats, blocks: Ints
+    metered: MeteredNetwork, features: Features, calendar: Calendar, kw: Floats, flow: Floats, blocks: Ints
 ) -> tuple[Regression, Floats]:
     """From ``kw`` without gaps: the model, and its held-out predictions, shaped as ``predict`` gives them."""
     (steps, customers), channels = kw.shape, flow.shape[1] * 2
@@ -115,7 +117,10 @@ def fit_regression(
     ridge, width = Ridge(np.hstack(parts, dtype=np.float32), blocks), parts[0].shape[1]
     del parts
 
-    group, penalties = np.where(site.metering.live, site.fold, -1), np.array(PENALTIES) / site.metering.step_h
+    group, penalties = (
+        np.where(metered.metering.live, metered.fold, -1),
+        np.array(PENALTIES) / metered.metering.step_h,
+    )
     before = np.zeros((len(ridge.gram), customers + len(GROUPS) * channels), dtype=np.float32)
     after, held_out = (
         np.zeros((len(ridge.gram), 2 * customers), dtype=np.float32),

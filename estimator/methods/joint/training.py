@@ -7,14 +7,14 @@ from scipy.stats import norm
 
 from estimator.arrays import Bools, Floats, Ints
 from estimator.loads.gaussian_profile import Profile, by_month_and_slot, shared_factors
-from estimator.methods.base import Training
+from estimator.methods.base import TrainingData
 from estimator.methods.clean_history import clean_history
-from estimator.methods.joint.error_filter import Carry
+from estimator.methods.joint.error_filter import ErrorFilter
 from estimator.methods.joint.features import Features
 from estimator.methods.joint.predictor import Joint, blend, size, tree_inputs
 from estimator.methods.joint.regression import fit_regression
 from estimator.methods.joint.trees import Trees, fit_trees
-from estimator.methods.joint.variance_inflation import Surprise
+from estimator.methods.joint.variance_inflation import VarianceInflation
 from estimator.statistics import MinMax, mean_of, quantile_of, std_of
 
 CV_FOLDS = 8
@@ -25,22 +25,22 @@ LEVEL = 0.9
 STAGES = 4
 
 
-def train(training: Training, robust: bool = False) -> Joint:
-    site, history = training.site, training.history
+def train(training: TrainingData, robust: bool = False) -> Joint:
+    metered, history = training.metered, training.history
     calendar, blocks = history.calendar, history.calendar.blocks(CV_FOLDS)
 
     def done(stage: int) -> None:
-        training.work.progress("training", stage, STAGES)
+        training.workers.progress("training", stage, STAGES)
 
     done(0)
     kw = clean_history(training, trust_flows=not robust)
     profile = Profile.of(kw, calendar, np.zeros(kw.shape[1]))
     whole = np.where(np.isnan(kw), profile.expected(kw, calendar), kw)
-    features = Features.of(site, calendar, whole)
-    regression, linear = fit_regression(site, features, calendar, whole, history.flow, blocks)
+    features = Features.of(metered, calendar, whole)
+    regression, linear = fit_regression(metered, features, calendar, whole, history.flow, blocks)
     done(1)
     error = kw - blend(linear)
-    unit = std_of(error) + 1e-6 * site.rated_kva
+    unit = std_of(error) + 1e-6 * metered.rated_kva
     skew = mean_of(np.clip(error / unit, -5, 5) ** 3)
     traits = np.stack(
         [
@@ -66,9 +66,11 @@ def train(training: Training, robust: bool = False) -> Joint:
         trees=trees,
         span=MinMax.of(kw),
         relative_variance=relative_variance,
-        loadings=shared_factors(np.clip(before / std, -4, 4) * (training.guessed == 0), RANK),
-        carry=Carry.of(history, error / std, blocks, site.metering),
-        surprise=Surprise.of((error / std)[:, site.metering.live], site.metering.step_h),
+        loadings=shared_factors(np.clip(before / std, -4, 4) * (training.imputed_variance_kw2 == 0), RANK),
+        error_filter=ErrorFilter.of(history, error / std, blocks, metered.metering),
+        variance_inflation=VarianceInflation.of(
+            (error / std)[:, metered.metering.live], metered.metering.step_h
+        ),
         reactive=training.reactive,
         factors=np.ones(3),
     )
@@ -79,7 +81,7 @@ def train(training: Training, robust: bool = False) -> Joint:
 
 
 def _fit_trees(
-    training: Training, linear: Floats, error: Floats, profile: Profile, traits: Floats, blocks: Ints
+    training: TrainingData, linear: Floats, error: Floats, profile: Profile, traits: Floats, blocks: Ints
 ) -> Trees:
     """On a sample of customer-steps that favours the large errors, as a sum of kW does."""
     rng = np.random.default_rng(training.seed)
@@ -92,22 +94,24 @@ def _fit_trees(
     return fit_trees(inputs[step, customer], target, blocks[steps[step]] == 1, training.seed)
 
 
-def _calibrate(training: Training, model: Joint, linear: Floats, bad: Bools) -> Floats:
+def _calibrate(training: TrainingData, model: Joint, linear: Floats, bad: Bools) -> Floats:
     """The factors that make 90% intervals hold 90% on held-out steps of the history.
 
     The stand-in for the truth is BCSE on every meter of the history, plus a draw of its own error.
     """
-    site, rng = training.site, np.random.default_rng(training.seed)
-    count = min(CALIBRATION_STEPS, 400_000 // len(site.network.nodes))
+    metered, rng = training.metered, np.random.default_rng(training.seed)
+    count = min(CALIBRATION_STEPS, 400_000 // len(metered.network.nodes))
     steps = rng.permutation(len(linear))[:count]
     complete = training.history.take(steps).without(bad[steps], np.zeros_like(bad[steps]))
     pseudo = model.loads(*model.refine(linear[steps], complete.calendar))
-    seen, bcse = site.as_live(complete), site.bcse(pseudo.rank)
+    seen, bcse = metered.as_live(complete), metered.bcse(pseudo.rank)
     found, known = (
-        bcse.estimate(site.loads(part, pseudo), site.telemetry(seen), spread=True, tolerance_pu=1e-5)
+        bcse.estimate(
+            metered.loads(part, pseudo), metered.telemetry(seen), uncertainty=True, tolerance_pu=1e-5
+        )
         for part in (seen, complete)
     )
-    assert found.spread and known.spread
+    assert found.uncertainty and known.uncertainty
     usable = (found.converged & known.converged)[:, None]
 
     def factor(error: Floats, std: Floats, own_std: Floats, scored: np.ndarray) -> float:
@@ -118,25 +122,31 @@ def _calibrate(training: Training, model: Joint, linear: Floats, bad: Bools) -> 
             else 1.0
         )
 
-    if (training.guessed > 0).mean() > 0.2:  # a made-up history is no truth
+    if (training.imputed_variance_kw2 > 0).mean() > 0.2:  # an imputed history is no truth
         return np.ones(3)
-    voltages = (np.abs(found.voltage_v) - np.abs(known.voltage_v)) / site.network.base_v
+    voltages = (np.abs(found.voltage_v) - np.abs(known.voltage_v)) / metered.network.base_v
     currents = np.abs(bcse.current_a(found.voltage_v)), np.abs(bcse.current_a(known.voltage_v))
-    hidden = np.isnan(seen.kw) & ~np.isnan(complete.kw) & (training.guessed == 0)
-    carrying = site.topology.primary_branches & (currents[1] > 1e-3)
+    hidden = np.isnan(seen.kw) & ~np.isnan(complete.kw) & (training.imputed_variance_kw2 == 0)
+    carrying = metered.topology.primary_branches & (currents[1] > 1e-3)
     return np.array(
         [
             factor(
                 (found.power - known.power)[..., 0],
-                found.spread.power_std[..., 0],
-                known.spread.power_std[..., 0],
+                found.uncertainty.power_std[..., 0],
+                known.uncertainty.power_std[..., 0],
                 hidden,
             ),
             factor(
-                voltages, found.spread.voltage_std_pu, known.spread.voltage_std_pu, site.network.energised
+                voltages,
+                found.uncertainty.voltage_std_pu,
+                known.uncertainty.voltage_std_pu,
+                metered.network.energised,
             ),
             factor(
-                currents[0] - currents[1], found.spread.current_std_a, known.spread.current_std_a, carrying
+                currents[0] - currents[1],
+                found.uncertainty.current_std_a,
+                known.uncertainty.current_std_a,
+                carrying,
             ),
         ]
     )

@@ -7,10 +7,12 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 from estimator.arrays import Bools, Floats, Ints
 from estimator.linalg.simd import compiled
+from estimator.stored import stored_as
 
 ROUNDS = 60
 
 
+@stored_as("Trees")
 @dataclass(frozen=True)
 class Trees:
     """The nodes of all the trees. A leaf is its own child, and its value stands as its threshold."""

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.arrays import Floats
-from estimator.measurements.calendar import HOUR_NS
-from estimator.methods.base import Memory
+from estimator.arrays import Floats, Memory
+from estimator.measurements.calendar import HOUR_NS, LONG_AGO_NS
+from estimator.stored import stored_as
 
 MEMORY_H = 48.0
 PRIOR_HOURS = 30.0
@@ -23,17 +23,18 @@ def _squares(error: Floats) -> Floats:
     return np.minimum(error[~np.isnan(error)] ** 2, 9.0)
 
 
+@stored_as("Surprise")
 @dataclass(frozen=True)
-class Surprise:
+class VarianceInflation:
     usual: float  # the mean square of the live customers' held-out errors, in deviations
     step_h: float
 
     @classmethod
-    def of(cls, error: Floats, step_h: float) -> "Surprise":
+    def of(cls, error: Floats, step_h: float) -> "VarianceInflation":
         return cls(float((_squares(error).sum() + 1) / (len(_squares(error)) + 1)), step_h)
 
     def start(self) -> Memory:
-        return {"squares": np.zeros(2), "squares_ns": np.array([-(2**62)])}  # their sum, and their count
+        return {"squares": np.zeros(2), "squares_ns": np.array([LONG_AGO_NS])}  # their sum, and their count
 
     def factor(self, now_ns: int, memory: Memory) -> float:
         """What to multiply the variances by."""

@@ -8,10 +8,12 @@ from numba import njit
 from sklearn.cluster import KMeans
 
 from estimator.arrays import Bools, Floats, Ints
-from estimator.methods.base import Training
+from estimator.measurements.calendar import SLOTS
+from estimator.methods.base import TrainingData
 from estimator.methods.seasonal_rvm.game import best_weights
 from estimator.rvm import RVM
 from estimator.statistics import group_means, mean_of, std_of
+from estimator.stored import stored_as
 
 GAMMAS = (0.1, 0.3, 1.0, 2.5, 6.0)
 """The kernel's 1 / r², on inputs of range 1."""
@@ -28,6 +30,7 @@ MIN_ROWS = 48
 """A customer with fewer readings in a season trains that season's expert on all its readings."""
 
 
+@stored_as("Experts")
 @dataclass(frozen=True)
 class Experts:
     """The RVMs, one after another by customer and then expert, packed for quick prediction."""
@@ -101,10 +104,10 @@ def _advise(
 
 
 def train_experts(
-    stage: str, training: Training, inputs_of: Callable[[int], Floats], regions: Bools, template: RVM
+    stage: str, training: TrainingData, inputs_of: Callable[[int], Floats], regions: Bools, template: RVM
 ) -> Experts:
     """One RVM for each customer and each (expert, time) region of the history."""
-    calendar, kw, work = training.history.calendar, training.kw, training.work
+    calendar, kw, workers = training.history.calendar, training.kw, training.workers
     blocks = calendar.blocks(CV_FOLDS)
     gamma = _bandwidths(f"{stage}: bandwidth", training, inputs_of, regions, template)
     settings = template.get_params()
@@ -112,7 +115,7 @@ def train_experts(
         (inputs_of(k), kw[:, k], regions, blocks, calendar.month, settings | {"gamma": gamma[k]})
         for k in range(kw.shape[1])
     )
-    fitted = list(work.map(stage, _fit_customer, tasks, kw.shape[1]))
+    fitted = list(workers.map(stage, _fit_customer, tasks, kw.shape[1]))
     prior = _prior_weights(np.stack([products for _, products in fitted], axis=1), calendar.month)
     return Experts.of(gamma, [models for models, _ in fitted], prior)
 
@@ -149,7 +152,7 @@ def _prior_weights(products: Floats, month: Ints) -> Floats:
 
 
 def _bandwidths(
-    stage: str, training: Training, inputs_of: Callable[[int], Floats], regions: Bools, template: RVM
+    stage: str, training: TrainingData, inputs_of: Callable[[int], Floats], regions: Bools, template: RVM
 ) -> Floats:
     """Each customer's gamma, by K-fold cross-validation in blocks of time, once for each group."""
     kw, blocks = training.kw, training.history.calendar.blocks(CV_FOLDS)
@@ -158,7 +161,7 @@ def _bandwidths(
     for turn, customer in enumerate(judges):
         rows = np.flatnonzero(regions[turn % len(regions)] & ~np.isnan(kw[:, customer]))
         tasks.append((inputs_of(customer)[rows], kw[rows, customer], blocks[rows], template.get_params()))
-    errors = np.array(list(training.work.map(stage, _validate, tasks, len(tasks))))
+    errors = np.array(list(training.workers.map(stage, _validate, tasks, len(tasks))))
     by_group = group_means(errors, group[judges], GROUPS, weight=0.5)
     return np.array(GAMMAS)[by_group.argmin(axis=1)][group]
 
@@ -173,11 +176,11 @@ def _validate(inputs: Floats, kw: Floats, blocks: Ints, settings: dict[str, obje
     return (error + 1e-12) / (error.mean() + 1e-12)
 
 
-def _similar_customers(training: Training) -> tuple[Ints, Ints]:
+def _similar_customers(training: TrainingData) -> tuple[Ints, Ints]:
     """Groups by daily shape and variability, and the customers nearest to each group's centre."""
     kw = training.kw
     size = mean_of(np.abs(kw)) + 1e-9
-    shape = group_means(kw, training.history.calendar.slot, 48) / size
+    shape = group_means(kw, training.history.calendar.slot, SLOTS) / size
     traits = np.column_stack([shape.T / 4, std_of(kw) / size]).round(6)
     groups = min(GROUPS, len(np.unique(traits, axis=0)))
     clusters = KMeans(groups, n_init=3, random_state=training.seed).fit(traits)

@@ -1,0 +1,55 @@
+"""The ``dsse`` command. Each subcommand imports what it needs, so that ``--help`` answers at once."""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from estimator.errors import DsseError, InputError
+from testbed.cli import check, estimate, fit, place, run, schema, simulate, study
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+
+for command in (
+    run.run,
+    check.check,
+    study.study,
+    place.place,
+    simulate.simulate,
+    fit.fit,
+    estimate.estimate,
+    schema.schema,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"dsse-testbed {version('dsse-testbed')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _dsse(
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """A testbed for distribution-system state estimation, on OpenDSS."""
+
+
+def main() -> None:
+    try:
+        app()
+    except DsseError as error:
+        typer.echo("\n".join(f"error: {line}" for line in getattr(error, "problems", [error])), err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        typer.echo(
+            f"error: {place}{error.strerror or error}. Check the path, its rights and the free space.",
+            err=True,
+        )
+        sys.exit(2)

@@ -1,0 +1,68 @@
+"""``dsse fit`` on the command line: its options, and what it prints."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from estimator.errors import InputError
+from testbed.cli.options import FeederName, Format, Readings, Workers
+
+
+def fit(
+    feeder: FeederName,
+    readings: Readings,
+    out: Annotated[Path, typer.Option(metavar="MODEL", help="Write the model to this file.")],
+    method: Annotated[str, typer.Option(metavar="NAME", help="Train this method.")] = "joint",
+    live: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="This file lists the meters that will report, one name a line."),
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="Seed every random draw with this number.")
+    ] = None,
+    robust: Annotated[bool, typer.Option("--robust", help="Resist gross errors in the history.")] = False,
+    others: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KIND", help="Say what is known of the other customers: history, late, voltage or bills."
+        ),
+    ] = None,
+    delay_hours: Annotated[
+        float | None,
+        typer.Option(
+            metavar="H",
+            help="A late reading takes at most this long. (In a scenario, delay_hours is the least delay.)",
+        ),
+    ] = None,
+    accuracy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="METER=SHARE",
+            help="Set a kind of meter's ± error, as in power=0.01, voltage=0.002 or pmu=0.0001.",
+        ),
+    ] = None,
+    network: Annotated[
+        str | None, typer.Option(metavar="PART", help="Estimate the full network, or the primary one alone.")
+    ] = None,
+    format: Format = None,
+    workers: Workers = None,
+) -> None:
+    """Train a method on a history of readings."""
+    import testbed
+    from testbed import terminal
+    from testbed.commands.estimate import check_target
+
+    check_target(out, "model")
+    try:
+        shares = {name.strip(): float(share) for name, share in (item.split("=") for item in accuracy or [])}
+    except ValueError:
+        raise InputError("--accuracy: write each as METER=SHARE, such as --accuracy power=0.01.") from None
+    with terminal.progress_bars() as progress:
+        model = testbed.fit(
+            feeder, readings, {"name": method, "robust": robust}, live=live, seed=seed, others=others,
+            delay_hours=delay_hours, accuracy=shares, network=network, format=format, workers=workers,
+            progress=progress,
+        )  # fmt: skip
+    model.save(out)
+    terminal.say([*model.notes, f"Model: {out.absolute()}"])

@@ -1,0 +1,34 @@
+"""``dsse run`` on the command line: its options, and what it prints."""
+
+from testbed.cli.options import LEAK, Out, ScenarioName, Workers, results_path
+
+HEADLINES = {
+    "method": "method",
+    "pseudo_wape_pct": "pseudo WAPE %",
+    "load_wape_pct": "load WAPE %",
+    "pseudo_mape_pct": "pseudo MAPE %",
+    "current_error_pct": "current error %",
+    "voltage_error_pct": "voltage error %",
+    "coverage_90_pct": "90% coverage",
+}
+
+
+def run(scenario: ScenarioName, out: Out = None, workers: Workers = None) -> None:
+    """Solve the truth, read the meters, run every method, and score and report."""
+    import testbed
+    from testbed import terminal
+
+    with terminal.progress_bars() as progress:
+        results = testbed.run(scenario, results_path(out, scenario), workers=workers, progress=progress)
+    terminal.say(results.notes)
+    metrics = results.metrics
+    terminal.show(metrics[~metrics["leak"]], HEADLINES)
+    if metrics["leak"].any():
+        terminal.say([LEAK])
+        terminal.show(metrics[metrics["leak"]], HEADLINES)
+    flagged = metrics[metrics["flagged_steps"] > 0]
+    terminal.say(
+        f"{m}: {n} steps are flagged; see its status.parquet."
+        for m, n in flagged[["method", "flagged_steps"]].values
+    )
+    terminal.say([f"Report: {results.report}"])
