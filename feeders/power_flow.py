@@ -38,12 +38,14 @@ def solve_series(
     record: Bools,
     progress: Callable[[int], None] | None = None,
     voltage_out: Complexes | None = None,
+    source_factor: Floats | None = None,
 ) -> Solution:
     """Solve the steps in order, since a tap or a capacitor's state depends on the steps before.
 
     Each customer draws exactly its ``kw`` and ``kvar``, both (time, customer); a step at which that cannot
     be raises ``InputError``. Currents are kept where ``record`` is true. ``progress`` is called with 1 after
-    each step. The voltages go into ``voltage_out`` if it is given.
+    each step. The voltages go into ``voltage_out`` if it is given. ``source_factor``, (time,), multiplies
+    the source's voltage.
     """
     network = feeder.network
     _check_powers(feeder, time, kw, kvar)
@@ -58,7 +60,12 @@ def solve_series(
     hours = ((clock - clock.normalize()) / pd.Timedelta(hours=1)).to_numpy()
     with open_engine() as engine:
         circuit = _Circuit(engine, feeder)
+        engine.Vsources.First()
+        source_pu = engine.Vsources.PU()
         for step in range(len(time)):
+            if source_factor is not None:
+                engine.Vsources.First()
+                engine.Vsources.PU(source_pu * source_factor[step])
             try:
                 voltage_v[step] = circuit.solve(hours[step], kw[step], kvar[step])
             except (_Unsolved, EngineError) as failure:
