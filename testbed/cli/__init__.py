@@ -1,5 +1,6 @@
 """The ``dsse`` command. Each subcommand imports what it needs, so that ``--help`` answers at once."""
 
+import io
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -41,6 +42,9 @@ def _dsse(
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # redirected on Windows, it is in a code page without σ
+            stream.reconfigure(errors="backslashreplace")
     try:
         app()
     except DsseError as error:

@@ -10,6 +10,7 @@ from estimator.arrays import Floats
 from testbed.files.format import FileFormat
 from testbed.files.records import Channel, Records
 from testbed.files.text import counted, listed
+from testbed.files.units import ANGLES, POSITIONS
 
 Rows = NDArray[np.intp]
 
@@ -93,12 +94,12 @@ def means(records: Records, starts: Rows) -> Floats:
     sizes = np.diff(starts, append=len(records.time))
     quantity = np.array([channel.quantity for channel in records.channels])
     mean = np.add.reduceat(records.value, starts) / sizes
-    angle = (quantity == "voltage_deg")[records.channel[starts]] & (sizes > 1)
+    angle = np.isin(quantity, ANGLES)[records.channel[starts]] & (sizes > 1)
     if angle.any():
         mean[angle] = np.angle(
             np.add.reduceat(np.exp(1j * np.radians(records.value)), starts)[angle], deg=True
         )
-    position = np.isin(quantity, ("tap", "state"))[records.channel[starts]]
+    position = np.isin(quantity, POSITIONS)[records.channel[starts]]
     return np.where(position, records.value[starts + sizes - 1], mean)
 
 

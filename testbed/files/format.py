@@ -8,11 +8,11 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validat
 
 from estimator.errors import suggest
 from testbed.files.text import as_name
-from testbed.files.units import UNITS, unit_named
+from testbed.files.units import UNITS, unit_stated
 
 
 def _known_unit(name: str) -> str:
-    if unit := unit_named(name):
+    if unit := unit_stated(name):
         return unit.name
     raise ValueError(f"unknown unit '{name}'. Choose from: {', '.join(u.name for u in UNITS.values())}.")
 
@@ -34,7 +34,9 @@ class Columns(BaseModel):
     element: _Name | None = Field(
         default=None, description="The meter or element of each row of a long file."
     )
-    phase: _Name | None = Field(default=None, description="The phase: 1, 2, 3 or A, B, C.")
+    phase: _Name | None = Field(
+        default=None, description="The phase: 1, 2, 3 or A, B, C, or a pair such as AB."
+    )
     quantity: _Name | None = Field(
         default=None, description="What each row measures, such as kw or voltage_pu."
     )

@@ -10,7 +10,7 @@ from testbed.files.numbers import NO_VALUE
 from testbed.files.sheets import Sheet
 from testbed.files.text import as_name, listed, quoted
 from testbed.files.timestamps import looks_like_stamp
-from testbed.files.units import UNITS, Measure, parse_measure, split_header
+from testbed.files.units import UNITS, Measure, parse_measure, split_header, with_phase_a
 
 TOTALS = re.compile(r"(grand |sub)?totals?|sum(me)?|gesamt|average|mean|max(imum)?|min(imum)?|count")
 _REMARKS = re.compile(
@@ -174,6 +174,9 @@ def _long_values(
     texts = [i for i, name in free.items() if i not in measures and name and _is_text(sheet, i)]
     _roles_by_content(sheet, keys, texts, free)
     meter = "" if "element" in keys else as_name(sheet.path.stem if not _tabs(format) else sheet.tab)
+    measures = {
+        i: with_phase_a(said, sheet.header.names[i], sheet.header.names) for i, said in measures.items()
+    }
     values = [ValueColumn(index, measure, meter, measure.phase) for index, measure in measures.items()]
     seen: dict[tuple[str, int], int] = {}
     for column in values:

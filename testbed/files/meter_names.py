@@ -1,6 +1,6 @@
 """Whose reading each cell is: a meter, a phase and a quantity, in some unit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,23 +8,25 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from estimator.errors import InputError, suggest
+from estimator.measurements.sensor_kinds import QUANTITIES
+from testbed.files import phases
 from testbed.files.cells import Cells
 from testbed.files.format import FileFormat
 from testbed.files.layout import ValueColumn
 from testbed.files.numbers import NO_VALUE
 from testbed.files.text import as_name, listed, quoted
 from testbed.files.units import (
-    PHASES,
-    QUANTITIES,
+    BRANCHES,
     UNITS,
     Measure,
     Unit,
     parse_measure,
     reactive,
     unit_mentioned,
+    unit_stated,
+    with_phase_a,
 )
 
-_NO_PHASE = {*NO_VALUE, "0", "abc", "123", "all", "total"}
 _ROLES = ("element", "phase", "quantity", "unit")
 
 
@@ -77,6 +79,9 @@ class _Namer:
         self.sheet, self.keys = cells.sheet, cells.layout.keys
         self.format, self.wanted, self.notes = format, wanted, notes
         self.left_out: set[str] = set()
+        self.several = len(cells.layout.values) > 1 and "element" in self.keys
+        quantities = cells.keys["quantity"].labels.to_pylist() if "quantity" in self.keys else []
+        self.quantities = [as_name(str(label)) for label in quantities]
         self.units: dict[tuple[Measure, str, str], tuple[Unit, int]] = {}
 
     def source(self, column: ValueColumn, labels: dict[str, str], filled: bool) -> Source | None:
@@ -100,18 +105,21 @@ class _Namer:
         if self.wanted and unit.quantity != self.wanted:
             self.left_out.add(unit.quantity)
             return None
+        if unit.quantity.startswith("current"):
+            if self.several and not self.format.meters.get(meter, meter).startswith(BRANCHES):
+                self.left_out.add("customers' currents")
+                return None
+            phase = self._phase(names.get("phase", ""), labels) or phase  # the A of "Current A" was a unit
         return Source(meter, phase or own_phase, unit)
 
     def _error(self, role: str, labels: dict[str, str], problem: str) -> InputError:
         return self.sheet.error(self.keys[role], labels[role], problem)
 
     def _phase(self, name: str, labels: dict[str, str]) -> int:
-        name = name.removeprefix("phase").strip().removesuffix(".0")
-        if name in _NO_PHASE:
-            return 0
-        if name in PHASES or (name.isdecimal() and len(name) == 1):
-            return PHASES.get(name) or int(name)
-        raise self._error("phase", labels, f"{quoted(name)} is not a phase. Use 1, 2, 3 or A, B, C.")
+        phase = 0 if name in NO_VALUE else phases.phase_named(name)
+        if phase is None:
+            raise self._error("phase", labels, f"{quoted(name)} is not a phase. {phases.ADVICE}")
+        return phase
 
     def _label(self, role: str, labels: dict[str, str]) -> Measure:
         name = as_name(labels.get(role, ""))
@@ -119,8 +127,10 @@ class _Namer:
             return Measure(UNITS[self.format.units[name].lower()], stated=True)
         if role not in labels or (role == "unit" and name in (*NO_VALUE, "ratio")):
             return Measure()
+        if role == "unit" and (unit := unit_stated(name)):
+            return Measure(unit, stated=True, bare=True)
         if (measure := parse_measure(name)) and measure.bare:
-            return measure
+            return with_phase_a(measure, name, self.quantities)
         hint = suggest(name, QUANTITIES if role == "quantity" else UNITS)
         fix = "Give its unit in the format option `units`, or list it in `ignore`."
         raise self._error(role, labels, f"unknown {role} {quoted(name)}. {hint} {fix}")
@@ -132,15 +142,16 @@ class _Namer:
         header = self.sheet.header.names[column.index]
         given = UNITS[self.format.unit.lower()] if self.format.unit else None
         if stated := next((measure.unit for measure in said if measure.stated), None):
-            kinds = [measure.unit.quantity for measure in said[1:] if measure.unit]
-            if "bill_kwh" in kinds and stated.energy:
-                return replace(UNITS["bill_kwh"], exponent=stated.exponent), phase
-            if kinds and kinds[0] in ("tap", "state"):
-                return UNITS[kinds[0]], phase
-            if kinds and kinds[0].split("_")[0] != stated.quantity.split("_")[0]:
+            kinds = [measure.unit for measure in said[1:] if measure.unit]
+            named = next(
+                (kind for kind in kinds if kind.quantity == "bill_kwh"), kinds[0] if kinds else stated
+            )
+            if (fitted := stated.as_unit_of(named)) is None:
                 raise self._error(
-                    "unit" if said[0].stated else "quantity", labels, f"does not fit {kinds[0]}."
+                    "unit" if said[0].stated else "quantity", labels, f"does not fit {named.quantity}."
                 )
+            if fitted is not stated:
+                return fitted, phase
             overridden = {header, *map(as_name, labels.values())}.intersection(self.format.units)
             if given and given.quantity == stated.quantity and given.name != stated.name and not overridden:
                 raise InputError(

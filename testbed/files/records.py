@@ -16,6 +16,7 @@ from testbed.files.cells import Cells, blank_if_missing, read_cells
 from testbed.files.format import FileFormat
 from testbed.files.layout import find_layout
 from testbed.files.meter_names import Source, find_sources
+from testbed.files.phases import REVERSED_PAIRS, opposite_deg
 from testbed.files.sheets import SUFFIXES, NoTableError, open_sheets
 from testbed.files.text import counted, listed, quoted, reading
 from testbed.files.time_zones import Zone, instants, localize, spelled
@@ -242,9 +243,17 @@ def _in_own_units(
         scaled = np.array([unit.exponent == exponent for unit in units])[rows.channel]
         value = np.where(scaled, value * 10**exponent if exponent > 0 else value / 10**-exponent, value)
     notes += [f"Converted readings in {unit.name}." for unit in dict.fromkeys(units) if unit.exponent]
+    turned = [s.phase in REVERSED_PAIRS and s.unit.quantity == "voltage_deg" for s in sources]
+    if any(turned):
+        value = np.where(np.array(turned)[rows.channel], opposite_deg(value), value)
     channels = [
         Channel(
-            meter, phase, unit.quantity, unit.energy, unit.minutes, stamps_end and unit.quantity != "bill_kwh"
+            meter,
+            REVERSED_PAIRS.get(phase, phase),
+            unit.quantity,
+            unit.energy,
+            unit.minutes,
+            stamps_end and unit.quantity != "bill_kwh",
         )
         for (meter, phase, _), unit in zip(sources, units, strict=True)
     ]

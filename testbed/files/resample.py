@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from testbed.files import taps
 from testbed.files.duplicates import by_channel, combined, group_starts, means, renamed, without_duplicates
 from testbed.files.format import FileFormat
 from testbed.files.records import Channel, Records
-from testbed.files.text import counted
+from testbed.files.text import counted, quoted
 from testbed.files.time_zones import as_index, spelled
 from testbed.files.timestamps import DAY, HOUR, MINUTE, NO_TIME, SECOND, Times, plausible
+from testbed.files.units import POSITIONS
 
 MAX_YEARS = 30
 JITTER = 10 * SECOND  # a stamp this near a whole minute is on it
@@ -25,7 +27,7 @@ def on_regular_step(records: Records, format: FileFormat, notes: list[str]) -> t
     records = without_duplicates(by_channel(_without_jitter(records, notes)), format, notes)
     bill = [channel.quantity == "bill_kwh" for channel in records.channels]
     _check_bills(records, records.of_channels(bill))
-    _check_taps(records)
+    records = _with_tap_positions(records, notes)
     interval, regular = _intervals(records, bill, format)
     records = _as_power(records, interval, format, notes)
     step = None
@@ -82,12 +84,22 @@ def _check_bills(records: Records, bill: NDArray[np.bool_]) -> None:
         )
 
 
-def _check_taps(records: Records) -> None:
-    tap = records.of_channels([channel.quantity == "tap" for channel in records.channels])
-    taps = records.value[tap]
-    if (taps != 1).any() and (taps == taps.round()).all():
-        row = int((tap & (records.value != 1)).argmax())
-        raise records.error(row, f"is {records.value[row]:g}, a position. Give the ratio, such as 1.0125.")
+def _with_tap_positions(records: Records, notes: list[str]) -> Records:
+    """Call whole numbers under the name "tap" what they are. The records are sorted by channel."""
+    channels = list(records.channels)
+    for code in [code for code, channel in enumerate(channels) if channel.quantity == "tap"]:
+        first, end = np.searchsorted(records.channel, [code, code + 1])
+        own = records.value[first:end]
+        if taps.are_positions(own):
+            channels[code] = channels[code]._replace(quantity="tap_position")
+            notes.append(
+                f"The taps of {quoted(channels[code].meter)} are whole numbers, and were taken as positions "
+                "counted from neutral."
+            )
+        elif taps.are_whole(own):
+            row = first + int((own != 1).argmax())
+            raise records.error(row, f"is {records.value[row]:g}, which is no ratio. {taps.ADVICE}")
+    return replace(records, channels=channels)
 
 
 def _gaps(records: Records) -> Times:
@@ -261,9 +273,7 @@ def _resampled(records: Records, interval: Times, step: int, anchor: int, notes:
     records = replace(records, time=records.time - (records.time - origin) % step * timed)
     starts = group_starts(records)
     whole = np.diff(starts, append=len(records.time)) == (step // own)[records.channel[starts]]
-    whole |= records.of_channels([channel.quantity in ("tap", "state") for channel in records.channels])[
-        starts
-    ]
+    whole |= records.of_channels([channel.quantity in POSITIONS for channel in records.channels])[starts]
     shorter = " and ".join(str(minutes) for minutes in np.unique(own[own < step]) // MINUTE)
     notes.append(f"Averaged {shorter}-minute readings to {step // MINUTE} minutes (option `step_minutes`).")
     if not whole.all():

@@ -1,9 +1,16 @@
 """Quantities and units, and how headers spell them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-QUANTITIES = ("kw", "kvar", "voltage_pu", "voltage_v", "voltage_deg", "tap", "state", "bill_kwh")
+from estimator.measurements.sensor_kinds import KINDS, QUANTITIES, SETTINGS
+from testbed.files.phases import PHASES, phase_named
+
+ANGLES = tuple(kind.quantity for kind in KINDS.values() if kind.is_angle)
+POSITIONS = (*SETTINGS, "tap_position")
+"""The quantities that move in steps, and so are never averaged."""
+
+BRANCHES = ("line.", "transformer.", "reactor.", "autotrans.")
 
 
 @dataclass(frozen=True)
@@ -13,6 +20,16 @@ class Unit:
     exponent: int = 0  # times 10 to this power gives the quantity's own unit
     energy: bool = False  # per interval, so still to be divided by the interval's hours
     minutes: int = 0  # the interval, where the header states it
+
+    def as_unit_of(self, named: "Unit") -> "Unit | None":
+        """This unit on the quantity that a label names, such as degrees on a current; None if it misfits."""
+        if named.quantity == "bill_kwh" and self.energy:
+            return replace(named, exponent=self.exponent)
+        if named.quantity in POSITIONS:
+            return named
+        if self.name == "deg" and named.quantity.startswith("current"):
+            return UNITS["current_deg"]
+        return self if named.quantity.split("_")[0] == self.quantity.split("_")[0] else None
 
 
 UNITS = {
@@ -29,10 +46,15 @@ UNITS = {
         Unit("kV", "voltage_v", 3),
         Unit("pu", "voltage_pu"),
         Unit("deg", "voltage_deg"),
-        *(Unit(quantity, quantity) for quantity in QUANTITIES[2:]),
+        Unit("amps", "current_a"),
+        Unit("kA", "current_a", 3),
+        *(Unit(quantity, quantity) for quantity in QUANTITIES if quantity not in ("kw", "kvar")),
     )
 }
 _SPELLINGS = {"volt": "volts", "vpu": "pu", "degree": "deg", "degrees": "deg"}
+_SPELLINGS |= dict.fromkeys(("amp", "ampere", "amperes"), "amps") | {"kiloamps": "ka"}
+_SPELLINGS |= dict.fromkeys(("tap_pos", "tappos", "tapposition", "tap_step", "tap_number"), "tap_position")
+_SPELLINGS |= {"tap_ratio": "tap", "switch_state": "state", "current_angle": "current_deg"}
 _APART = (
     (r"(active|power|energy)(?=power|energy|[km]?(?:w|var)h?\b)", r"\1 "),
     (r"\bp u\b|\bper unit\b", "pu"),
@@ -72,9 +94,11 @@ _FILLERS |= {
     "delivered",
     "position",
 }
-_OTHER_MEASURES = {"factor", "apparent", "kva", "kvah", "mva", "amps", "current", "hz", "price", "cost"}
+_OTHER_MEASURES = {"factor", "apparent", "kva", "kvah", "mva", "hz", "price", "cost"}
 _OTHER_MEASURES |= {"flag", "quality", "status", "std"}
-PHASES = {spelling: n for n, letter in enumerate("abc", 1) for spelling in (letter, str(n), f"l{n}")}
+_CURRENT_WORDS = {"current", "i", "imag", "iangle", "amps", "amp", "ampere", "amperes", "ka"}
+_ANGLE_WORDS = {"angle", "iangle", "ang", "deg", "degree", "degrees"}
+_PAIRS = "ab|ba|bc|cb|ca|12|21|23|32|31|13"  # not AC, which in a header is alternating current
 
 
 @dataclass(frozen=True)
@@ -101,23 +125,39 @@ def unit_named(text: str) -> Unit | None:
     return UNITS.get(_SPELLINGS.get(name, name))
 
 
+def unit_stated(text: str) -> Unit | None:
+    """The unit in a place that holds nothing but a unit, where A is no phase."""
+    return UNITS["amps"] if words(text) == ["a"] else unit_named(text)
+
+
 def parse_measure(text: str) -> Measure | None:
     """The meaning of ``energy(kWh/hh)``, ``Voltage L2`` or ``value``; None if it is nothing that we read."""
     if unit := unit_named(text):
         return Measure(unit, stated=True, bare=True)
-    text = re.sub(r"(?i)\b(kw|kvar|[pquv])([abc123])\b", r"\1 \2", text)
+    text = re.sub(r"(?i)\b(kw|kvar|[pquvi]|imag|iangle)([abc123])\b", r"\1 \2", text)
+    text = re.sub(rf"(?i)\b([uv])({_PAIRS})(?![^\W_])", r"\1 \2", text)
     minutes = _stated_minutes(text.lower())
     parts = words(re.sub(r"(?i)\d+\s*-?min", " min", text))
     if _OTHER_MEASURES.intersection(parts) or re.search(r"[x×*] ?10+\b", text):
         return None
+    if _CURRENT_WORDS.intersection(parts) and (
+        (current := _current(text)) or {"current", "amps"}.intersection(parts)
+    ):
+        return current
+    if {"v", "u", "kv", "volts", "voltage"}.intersection(parts):
+        parts = [one for part in parts for one in (part if re.fullmatch(_PAIRS, part) else [part])]
     phases = [PHASES[part] for part in parts if part in PHASES]
     known = {*_WORDS, *_ENERGY_WORDS, *_VALUE_WORDS, *_FILLERS, *PHASES, "phase", "bill", "billed"}
     bare = all(part in known or unit_named(part) for part in parts) and not (phases and "load" in parts)
     phase = phases[0] if len(phases) == 1 else 0
+    if len(set(phases)) == len(phases) == 2 and {"v", "u", "kv", "volts", "voltage"}.intersection(parts):
+        phase = 10 * phases[0] + phases[1]
     if units := [unit for part in parts if (unit := unit_named(part))]:
         unit = next((unit for unit in reversed(units) if unit.name != "V"), units[0])
         if unit.name == "kWh" and {"bill", "billed"}.intersection(parts):
             unit = UNITS["bill_kwh"]
+        elif unit.name == "tap" and "position" in parts:
+            unit = UNITS["tap_position"]
         elif unit.name == "pu" and "tap" in parts:
             unit = UNITS["tap"]
         elif unit.name == "V" and "angle" in parts:
@@ -134,6 +174,26 @@ def parse_measure(text: str) -> Measure | None:
     return Measure(bare=True, phase=phase) if bare and _VALUE_WORDS.intersection(parts) else None
 
 
+def _current(text: str) -> Measure | None:
+    """The meaning of ``Ia``, ``Current L2 (A)`` or ``current angle``; None for ``Current reading``."""
+    text, in_amps = re.subn(r"(?i)[(\[]a[)\]]|(?<=[ _][abc123])[ _]a$", "", text)
+    parts = words(text)
+    if not set(parts) <= {*_CURRENT_WORDS, *_ANGLE_WORDS, *_FILLERS, *PHASES, "phase", "line"}:
+        return None
+    phases = [PHASES[part] for part in parts if part in PHASES]
+    name = "current_deg" if _ANGLE_WORDS.intersection(parts) else "ka" if "ka" in parts else "amps"
+    stated = bool(in_amps or any(map(unit_named, parts)))
+    return Measure(UNITS[name], stated, phases[0] if len(phases) == 1 else 0, bare=True)
+
+
+def with_phase_a(measure: Measure, name: str, others: list[str]) -> Measure:
+    """Beside ``current_b`` or ``Current (B)``, the A of ``current_a`` or ``Current (A)`` is a phase."""
+    if measure.phase or not measure.unit or measure.unit.quantity != "current_a":
+        return measure
+    sibling = re.sub(r"(?<![a-z])a(?![a-z])", "b", name)
+    return replace(measure, phase=1) if sibling != name and sibling in others else measure
+
+
 def _stated_minutes(text: str) -> int:
     if found := re.search(r"(\d{1,4})\s*-?min", text):
         return int(found[1])
@@ -145,7 +205,7 @@ def unit_mentioned(text: str) -> Unit | None:
     text = re.sub(r"\d (kw|mw|kv)\b", "", text.lower())  # a rating, as in "12.47 kV feeder"
     marked = re.findall(r"(?:[(\[_]|\bin |\bunits?\W+)([wv])\b", text)
     marked += re.findall(r"\bwatts\b", text)
-    parts = [part for part in words(text) if len(part) > 1 and part not in ("state", "var")]
+    parts = [part for part in words(text) if len(part) > 1 and part not in ("state", "var", "ka", "amp")]
     found = {unit for part in parts + marked if (unit := unit_named(part))}
     if whole := unit_named(text) if len(text) > 1 else None:
         return whole
@@ -159,10 +219,11 @@ def reactive(unit: Unit) -> Unit:
     return UNITS[unit.name.lower().replace("w", "var")] if unit.quantity == "kw" else unit
 
 
-_SUFFIX = "|".join(sorted([*UNITS, *_SPELLINGS, "voltage", "watts"], key=len, reverse=True))
+_SUFFIX = "|".join(sorted([*UNITS, *_SPELLINGS, "voltage", "watts", "current"], key=len, reverse=True))
+_SUFFIX = f"tap position|current angle|{_SUFFIX}"
 _WIDE_HEADERS = (
     re.compile(r"(?P<meter>.+?)\s*[(\[](?P<unit>[^()\[\]]+)[)\]]"),
-    re.compile(rf"(?P<meter>.+?)(?:[\s.:|/]+|[_-](?![wv]$))(?P<unit>{_SUFFIX})"),
+    re.compile(rf"(?P<meter>.+?)(?:[\s.:|/]+|[_-](?!(?:[wv]|ka|amp)$))(?P<unit>{_SUFFIX})"),
     re.compile(r"(?P<unit>kwh?|kvarh?)[\s.:|/_]+(?P<meter>.+)"),
 )
 _METER_AND_PHASE = re.compile(r"(.+\..+)[. ]([123abc])|(.+?)[ ._](?:phase[ _]?([123abc]))")
@@ -172,9 +233,18 @@ def split_header(header: str) -> tuple[str, int, Measure]:
     """The meter, phase and measure of a wide file's lower-case header, such as ``line.cb_101.1.kw``."""
     meter, measure = header, Measure()
     for pattern in _WIDE_HEADERS:
-        if (found := pattern.fullmatch(header)) and (said := parse_measure(found["unit"])) and said.bare:
+        if not (found := pattern.fullmatch(header)):
+            continue
+        amps = found["unit"] == "a" and header.startswith(BRANCHES)
+        if (said := parse_measure("amps" if amps else found["unit"])) and said.bare:
             meter, measure = found["meter"], said
             break
+    if measure.unit and measure.unit.quantity.startswith("voltage"):
+        paired = re.fullmatch(rf"(.+\..+)[. ]({_PAIRS}|ac|[abc123]-[abc123])", meter)
+        if paired and (pair := phase_named(paired[2])):
+            return paired[1], pair, measure
+    if re.fullmatch(r"(bus|line|transformer|reactor|capacitor|load)\.[^. ]+", meter):
+        return meter, measure.phase, measure  # bus.1 is a name
     dotted = re.fullmatch(r"(.+)\.([123abc])", meter) if header.startswith(meter + ".") else None
     if found := dotted or _METER_AND_PHASE.fullmatch(meter):
         meter, phase = filter(None, found.groups())

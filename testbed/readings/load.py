@@ -10,9 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from estimator.errors import InputError, suggest
+from estimator.errors import InputError
 from estimator.measurements.calendar import instants
 from testbed.files import Document, FileFormat, load_yaml, read_readings
+from testbed.files.frames import COLUMNS, normalised
+from testbed.files.plausibility import check_values
 from testbed.files.yaml_problems import Problems
 
 Source: TypeAlias = str | Path | pd.DataFrame
@@ -38,32 +40,16 @@ def load_readings(
     mapping = problems.validate(FileFormat)
     problems.check()
     read = read_readings(readings, mapping)
+    check_values(read.frame, str(readings))
     return read.frame, read.step, str(readings), read.summary
 
 
 def checked_table(table: pd.DataFrame) -> pd.DataFrame:
-    """A caller's long table, with a phase and real times."""
+    """A caller's long table, spelled and checked as one from a file is. A NaN value is no reading."""
     if table.empty:
-        return table.reindex(columns=["time", "element", "phase", "quantity", "value"])
-    for column in ("time", "element", "quantity", "value"):
-        if column not in table:
-            raise InputError(
-                f"readings: the table has no column '{column}'. {suggest(column, map(str, table.columns))}"
-            )
-    if not pd.api.types.is_datetime64_any_dtype(table["time"]) or table[
-        ["time", "element", "quantity"]
-    ].isna().any(axis=None):
-        raise InputError(
-            "readings: every row needs an element, a quantity and a time. Convert times with pd.to_datetime."
-        )
-    table = table.assign(phase=table["phase"].fillna(0) if "phase" in table else 0)
-    if not pd.api.types.is_numeric_dtype(table["value"]) or np.isinf(table["value"]).any():
-        raise InputError("readings: every value must be a finite number, or NaN for none.")
-    if (twice := table.duplicated(["time", "element", "phase", "quantity"])).any():
-        row = table[twice].iloc[0]
-        raise InputError(
-            f"readings: {row['element']} has two values of {row['quantity']} at {row['time']}. Keep one."
-        )
+        return table.reindex(columns=list(COLUMNS))
+    table = normalised(table, "readings")
+    check_values(table, "readings")
     return table
 
 
