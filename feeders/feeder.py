@@ -7,9 +7,10 @@ from pathlib import Path
 
 from estimator.errors import InputError
 from estimator.network import Network
+from feeders.batteries import Battery
 from feeders.opendss import allowed_commands
 from feeders.opendss.controls import regulated_windings
-from feeders.opendss.elements import bus_of, customer_names, read_terminals
+from feeders.opendss.elements import bus_of, customer_names, extra_sources, passive_nodes, read_terminals
 from feeders.opendss.engine import (
     Engine,
     EngineError,
@@ -18,17 +19,38 @@ from feeders.opendss.engine import (
     enabled_of,
     names_of,
     open_engine,
+    unused_names,
     value_of,
 )
 from feeders.opendss.notes import Notes, few
+from feeders.opendss.ratings import (
+    Rating,
+    inverter_controls,
+    read_ratings,
+    takes_actual_kw,
+    unmodelled_control,
+)
+from feeders.opendss.replay import PROTECTION_OFF, Ending, controls_are_off, replay, restore
 from feeders.opendss.script import MAX_PROBLEMS, Script, read_script
-from feeders.opendss.syntax import quote
+from feeders.opendss.syntax import parameters, quote
 from feeders.opendss.to_network import Extract, extract
 
 POWER_LIMITS_PU = (0.4, 2.5)
 """A customer draws constant power between these shares of its voltage at no load."""
 
-_PROTECTION_OFF = [f"disable {kind}.*" for kind in allowed_commands.PROTECTION]
+_AS_GENERATOR = "Put a Generator with its kW and kvar in its place, and give it enabled=no"
+ADVICE = {
+    "vsource": "If it is a phase of that source, connect it from earth to a free node of the same bus. "
+    "If it is a local plant, put a Generator in its place. If it is another substation, give it enabled=no: "
+    "what it alone feeds is then left out",
+    "isource": _AS_GENERATOR,
+    "vccs": _AS_GENERATOR,
+    "windgen": _AS_GENERATOR,
+    "indmach012": "Put a Load with its kW and kvar in its place, and give it enabled=no",
+    "expcontrol": "Put an InvControl with mode=VOLTVAR in its place, or give it enabled=no",
+    "upfc": "Put a Line or a regulated Transformer between its buses, and give it enabled=no",
+}
+"""What to do about an element that is refused, where disabling it is not enough."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +60,7 @@ class Feeder:
     name: str  # the circuit's
     path: Path
     network: Network
-    commands: tuple[str, ...]  # build the model as it is written, less its shapes, meters and reports
+    commands: tuple[str, ...]  # build the model as its script leaves it, less shapes, meters and reports
     setup: tuple[str, ...]  # then put a constant-power load, at zero, in the place of each customer
     stand_ins: tuple[str, ...]  # those loads' names in OpenDSS, by customer
     port_v: tuple[float, ...]  # and their rated voltage across a port
@@ -47,35 +69,59 @@ class Feeder:
     notes: tuple[str, ...]
     idle: tuple[str, ...]  # customers that are disabled or not fed, and so not in the network
     frequency_hz: float
+    batteries: tuple[Battery, ...] = ()
+    raised: tuple[str, ...] = ()  # the elements whose impedance is raised, lest rounding swamp it
+    unearthed: tuple[tuple[str, ...], ...] = ()  # the nodes of each section that has no earth
+
+
+class _AllTripped(Exception):
+    """The script's protection cuts off every load."""
 
 
 def load_feeder(master: Path) -> Feeder:
     """Load the model in an OpenDSS master file. This writes nothing, and runs nothing that it names."""
-    master, notes = Path(master), Notes()
+    try:
+        return _load(Path(master), trips=True)
+    except _AllTripped:  # nobody means that: it comes of a fuse or a relay left at its default rating
+        return _load(Path(master), trips=False)
+
+
+def _load(master: Path, *, trips: bool) -> Feeder:
+    notes = Notes()
     script = read_script(master, notes)
     with open_engine() as engine:
         commands = _build(engine, script, notes)
         try:
-            _refuse_unmodelled(engine, script, master)
+            ending, ratings = _follow_script(engine, script, master, notes, trips=trips)
             _note_state(engine, notes)
-            commands += _settle(engine, script.frequency_hz)
+            commands += _settle(engine, script.frequency_hz, ending)
             name, everyone = engine.Circuit.Name(), customer_names(engine)
             enabled = {customer for customer in everyone if activate(engine, customer).Enabled()}
-            found = extract(engine, master, notes)
-            stand_ins = _unused_names(engine, "load", [f"customer{i}" for i in range(len(found.outlets))])
+            found = extract(engine, master, ratings, notes)
+            commands += found.remedies.commands
+            stand_ins = unused_names(engine, "load", [f"customer{i}" for i in range(len(found.outlets))])
             setup = _setup(engine, found, stand_ins, notes)
         except EngineError as error:
             raise InputError(f"{master}: OpenDSS cannot build the circuit. {_reason(error)}") from None
     served = {outlet.name for outlet in found.outlets}
     idle = {full: full.removeprefix("load.") for full in everyone if full not in served}
-    if not any(customer.kind == "load" for customer in found.network.customers):
+    loads = [customer for customer in found.network.customers if customer.kind == "load"]
+    # Loads may all be rated at zero, to be given profiles. But then none with a rating is cut off.
+    cut_off = any(ratings[full].kw for full in idle if full.startswith("load.") and full in ratings)
+    if not loads or (cut_off and not any(load.kw or load.kvar for load in loads)):
+        if ending.tripped and trips:
+            raise _AllTripped
         state = f"Disabled or cut off from the source: {few(idle)}" if idle else "It defines none"
         raise InputError(f"{master}: the model has no live load. {state}. Connect a Load to a fed bus.")
+    if not trips:
+        notes.add("Scripts whose protection would cut off every load, so that it is held", [master.name])
     notes.add("Customers that are disabled, left out", (idle[full] for full in idle if full not in enabled))
     notes.add("Customers that are not fed, left out", (idle[full] for full in idle if full in enabled))
     buses = dict.fromkeys(map(bus_of, found.network.nodes))
     coordinates = {bus: script.coordinates[bus] for bus in buses if bus in script.coordinates}
     notes.add("Buses without coordinates", (bus for bus in buses if bus not in coordinates))
+    rated = [ratings.get(outlet.name) for outlet in found.outlets]
+    content = "\n".join([*commands, repr(coordinates), repr(rated)])
     return Feeder(
         name=name,
         path=master.resolve(),
@@ -84,12 +130,48 @@ def load_feeder(master: Path) -> Feeder:
         setup=tuple(setup),
         stand_ins=tuple(stand_ins),
         port_v=tuple(found.port_v),
-        digest=hashlib.sha256("\n".join([*commands, repr(coordinates)]).lower().encode()).hexdigest(),
+        digest=hashlib.sha256(content.lower().encode()).hexdigest(),
         files=script.files,
         notes=notes.sentences(),
         idle=tuple(idle.values()),
         frequency_hz=script.frequency_hz,
+        batteries=tuple(replace(r.battery, customer=k) for k, r in enumerate(rated) if r and r.battery),
+        raised=tuple(found.remedies.raised),
+        unearthed=tuple(map(tuple, found.remedies.unearthed)),
     )
+
+
+def _follow_script(
+    built: Engine, script: Script, master: Path, notes: Notes, *, trips: bool
+) -> tuple[Ending, dict[str, Rating]]:
+    """Run the script's own sequence in a context of its own, for the state and the ratings that it leaves."""
+    if not enabled_of(built, "vsource"):
+        raise InputError(f"{master}: the circuit's source is disabled. Enable Vsource.source.")
+    build_admittances(built)
+    with open_engine() as engine:
+        ending = replay(engine, script, notes, trips=trips)
+        refusals = _unmodelled(built, script)
+        for name in inverter_controls(engine):
+            if reason := unmodelled_control(engine, name):
+                refusals[name] = f"{reason}, or enabled=no"
+        for name, file in script.missing_files.items():
+            if takes_actual_kw(engine, name):
+                refusals[name] = f"it holds its loads' kW, and '{file}' is missing. Copy that file there"
+        if refusals:
+            raise InputError(
+                *(
+                    f"{script.places.get(name, master)}: cannot model {name}: {text}."
+                    for name, text in refusals.items()
+                )
+            )
+        notes.add("Missing files of shapes and curves", script.missing_files.values())
+        notes.add(
+            "Storage controllers, replaced by a profile or self-consumption",
+            enabled_of(engine, "storagecontroller"),
+        )
+        if year := engine.Solution.Year():
+            notes.add("Load growth that scales the rated powers, but no profile", [f"year={year}"])
+        return ending, read_ratings(engine)
 
 
 def _reason(error: EngineError) -> str:
@@ -101,13 +183,15 @@ def _build(engine: Engine, script: Script, notes: Notes) -> list[str]:
     done, problems = [], []
     for command in script.commands:
         solves = command.kind in allowed_commands.METERED_COMMANDS
-        for text in [*_PROTECTION_OFF, command.text] if solves else [command.text]:
+        for text in [*PROTECTION_OFF, command.text] if solves else [command.text]:
             try:
                 engine.Text.Command(text)
                 done.append(text)
             except EngineError as error:
                 if command.kind in allowed_commands.BASE_COMMANDS:
                     notes.add("Commands for voltage bases that failed, skipped", [text])
+                elif command.kind in allowed_commands.PROTECTION and _watches_foreign(text, script):
+                    continue
                 else:
                     problems.append(
                         f"{command.place}: OpenDSS rejects this line; correct it. {_reason(error)}"
@@ -119,86 +203,81 @@ def _build(engine: Engine, script: Script, notes: Notes) -> list[str]:
     return done
 
 
-def _refuse_unmodelled(engine: Engine, script: Script, master: Path) -> None:
-    sources = enabled_of(engine, "vsource")
-    if not sources:
-        raise InputError(f"{master}: the circuit's source is disabled. Enable Vsource.source.")
-    reasons = dict.fromkeys(script.foreign, "its class is not supported")
-    reasons |= dict.fromkeys(sources[1:], "a feeder can have one source only")
+def _watches_foreign(text: str, script: Script) -> bool:
+    """Whether a command names an element of a class that is left out of the circuit."""
+    named = (item.value.lower() for item in parameters(text))
+    return any(
+        name in script.places and name.partition(".")[0] not in allowed_commands.BUILT for name in named
+    )
+
+
+def _unmodelled(engine: Engine, script: Script) -> dict[str, str]:
+    """For each element that cannot be modelled: why, and what to do."""
+    refusals = {
+        name: f"its class is not supported. {ADVICE.get(name.partition('.')[0], 'Give it enabled=no')}"
+        for name in script.foreign
+    }
+    refusals |= dict.fromkeys(extra_sources(engine), f"a feeder has one source. {ADVICE['vsource']}")
     for name in sorted(script.user_models):
         if activate(engine, name).Enabled():
-            reasons[name] = "it relies on a user model"
+            refusals[name] = "it relies on a user model. Remove that property, and give it model=1"
+    for name in enabled_of(engine, "storage") + enabled_of(engine, "pvsystem"):
+        if value_of(engine, name, "controlmode") == "gfm":
+            refusals[name] = "it forms its own grid. Give it ControlMode=GFL, or enabled=no"
+    for name in enabled_of(engine, "storage"):
+        if min(float(value_of(engine, name, prop)) for prop in ("%effcharge", "%effdischarge")) <= 0:
+            refusals[name] = "it has no efficiency. Give it a %EffCharge and a %EffDischarge above zero"
     for name in enabled_of(engine, "capcontrol"):
         if value_of(engine, name, "type") == "follow":
-            reasons[name] = "it follows a load shape"
+            refusals[name] = "it follows a load shape. Give it type=time, or enabled=no to hold its capacitor"
     for name, windings in regulated_windings(engine).items():
         if name.startswith("autotrans."):
-            reasons[name] = "only a Transformer can be regulated"
-        elif len(windings) > 1:
-            reasons[name] = "more than one of its windings is regulated"
-    if reasons:
-        raise InputError(
-            *(
-                f"{script.places[name]}: cannot model {name}: {reason}. Remove it, or give it enabled=no."
-                for name, reason in reasons.items()
+            refusals[name] = (
+                "only a Transformer can be regulated. Give its RegControl enabled=no to hold the tap"
             )
-        )
+        elif len(windings) > 1:
+            refusals[name] = (
+                "more than one of its windings is regulated. Give all but one RegControl enabled=no"
+            )
+    return refusals
 
 
 def _note_state(engine: Engine, notes: Notes) -> None:
     for kind in allowed_commands.PROTECTION:
-        notes.add("Protection that is switched off, so that it never trips", enabled_of(engine, kind))
+        notes.add("Protection that keeps its state, and never trips in a run", enabled_of(engine, kind))
     for kind in allowed_commands.PASSIVE:
         disabled = (name for name in names_of(engine, kind) if not activate(engine, name).Enabled())
         notes.add("Disabled elements, left out", disabled)
     multipliers = {"loadmult": engine.Solution.LoadMult(), "genmult": engine.Solution.GenMult()}
     applied = (f"{option}={value:g}" for option, value in multipliers.items() if value != 1)
     notes.add("Multipliers that scale the rated powers, but no profile", applied)
-    if _controls_are_off(engine):
+    if controls_are_off(engine):
         held = enabled_of(engine, "regcontrol") + enabled_of(engine, "capcontrol")
         notes.add("Controls that never act, since the model sets ControlMode=Off", held)
 
 
-def _controls_are_off(engine: Engine) -> bool:
-    return engine.Solution.ControlMode() < 0
-
-
-def _settle(engine: Engine, frequency_hz: float) -> list[str]:
+def _settle(engine: Engine, frequency_hz: float, ending: Ending) -> list[str]:
     """Fix the switches for good and earth the loose neutrals; returns the commands, which it has run."""
-    commands = [
-        *_PROTECTION_OFF,
-        f"edit {quote(enabled_of(engine, 'vsource')[0])} frequency={frequency_hz!r}",
-    ]
-    if _controls_are_off(engine):
+    commands = [*PROTECTION_OFF, "disable swtcontrol.*"]
+    commands += [f"edit {quote(name)} frequency={frequency_hz!r}" for name in enabled_of(engine, "vsource")]
+    if controls_are_off(engine):
         commands += ["disable regcontrol.*", "disable capcontrol.*"]
-    else:
-        commands += _pending_switching(engine)
-    commands += ["disable swtcontrol.*", "set controlmode=static"]
+    commands.append("set controlmode=static")
     engine.Text.Commands(commands)
     build_admittances(engine)
+    commands += restore(engine, ending.state)
     earthing = _earthing(engine)
     for command in earthing:
         engine.Text.Command(command)
     return commands + earthing
 
 
-def _pending_switching(engine: Engine) -> list[str]:
-    """Open the switches that their controls would open at the first solve."""
-    commands = []
-    for name in enabled_of(engine, "swtcontrol"):
-        action, lock, switch, terminal = (
-            value_of(engine, name, prop) for prop in ("action", "lock", "switchedobj", "switchedterm")
-        )
-        if action == "open" and lock == "no":
-            commands.append(f"open {quote(switch)} {terminal}")
-    return commands
-
-
 def _earthing(engine: Engine) -> list[str]:
     """Reactors from neutrals to earth, where OpenDSS's own treatment gives no exact solution.
 
-    A load's Rneut is in its admittance matrix but cancelled by its injection. The star point of an
-    ungrounded capacitor bank has no voltage at all once the bank is off, so it gets a leak of 100 MΩ.
+    A load's Rneut is in its admittance matrix but cancelled by its injection. So it does nothing on a neutral
+    conductor, and leaves a neutral of the load's own with no defined voltage: that one we earth through it.
+    The star point of an ungrounded capacitor bank has no voltage once the bank is off, so it gets 100 MΩ.
     """
     earths = {}  # by label: node, resistance, reactance
     for name in enabled_of(engine, "load"):
@@ -207,6 +286,9 @@ def _earthing(engine: Engine) -> list[str]:
             reactance = float(value_of(engine, name, "xneut"))
             _, nodes, _ = read_terminals(engine, name)
             earths[name] = (nodes[0][-1], resistance if resistance or reactance else 1e-6, reactance)
+    if earths:
+        wired = passive_nodes(engine)
+        earths = {name: earth for name, earth in earths.items() if earth[0] not in wired}
     for name in enabled_of(engine, "capacitor"):
         node, count = Counter(read_terminals(engine, name)[1][-1]).most_common(1)[0]
         if count > 1:
@@ -215,16 +297,9 @@ def _earthing(engine: Engine) -> list[str]:
     return [
         f"new {quote(name)} phases=1 bus1={quote(node)} z=[{resistance!r} {reactance!r}]"
         for name, (node, resistance, reactance) in zip(
-            _unused_names(engine, "reactor", list(earths)), earths.values(), strict=True
+            unused_names(engine, "reactor", list(earths)), earths.values(), strict=True
         )
     ]
-
-
-def _unused_names(engine: Engine, kind: str, labels: list[str]) -> list[str]:
-    taken, names = set(names_of(engine, kind)), [f"{kind}.{label}" for label in labels]
-    while taken.intersection(names):
-        names = [f"{name}_" for name in names]
-    return names
 
 
 def _setup(engine: Engine, found: Extract, stand_ins: list[str], notes: Notes) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from estimator.arrays import Bools, Complexes, Floats, Ints
+from estimator.network.inverters import Inverter
 from estimator.stored import stored_as
 
 GROUND = -1
@@ -55,13 +56,14 @@ class Control:
 @stored_as("Customer")
 @dataclass(frozen=True, eq=False)
 class Customer:
-    """A load or a generator, which draws an equal share of its power through each of its ports."""
+    """A load, a generator or a battery, which draws an equal share of its power through each of its ports."""
 
-    name: str  # "load_1003" for a load; "pvsystem.pv1" or "generator.g1" otherwise
+    name: str  # "load_1003" for a load; "pvsystem.pv1", "storage.s1" or "generator.g1" otherwise
     ports: Ints  # (port, 2): the current leaves the first node and returns to the second
     kw: float  # as rated in the model; consumption is positive
     kvar: float
-    kind: str = "load"  # "load", "pvsystem" or "generator"
+    kind: str = "load"  # "load", "pvsystem", "storage" or "generator"
+    inverter: Inverter | None = None  # of a PV system or a battery
 
 
 @stored_as("Network")

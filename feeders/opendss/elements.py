@@ -1,6 +1,7 @@
 """Reads the elements of a built circuit out of OpenDSS, with their nodes by name."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class Part:
     admittance: Complexes
     rating_a: float
     windings: list[Winding] = field(default_factory=list)
+    emf_v: Complexes = field(default_factory=lambda: np.empty(0, dtype=complex))  # of the source, by phase
 
     @property
     def kind(self) -> str:
@@ -41,7 +43,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Outlet:
-    """An enabled load, PV system or generator."""
+    """An enabled load, PV system, battery or generator."""
 
     name: str
     phases: int
@@ -76,13 +78,65 @@ def read_terminals(engine: Engine, name: str) -> tuple[list[str], list[list[str]
     return buses, nodes, closed
 
 
+def passive_nodes(engine: Engine) -> set[str]:
+    """The nodes that a source or a passive element touches."""
+    names = (name for kind in ("vsource", *allowed_commands.PASSIVE) for name in enabled_of(engine, kind))
+    return {node for name in names for terminal in read_terminals(engine, name)[1] for node in terminal}
+
+
 def read_parts(engine: Engine) -> list[Part]:
     """The source, and then every passive element."""
-    return [
-        _read_part(engine, name)
-        for kind in ("vsource", *allowed_commands.PASSIVE)
-        for name in enabled_of(engine, kind)
-    ]
+    sources = [_read_part(engine, name) for name in enabled_of(engine, "vsource")]
+    source = _join_phases([replace(part, emf_v=_read_emf(engine, part)) for part in sources])
+    names = (name for kind in allowed_commands.PASSIVE for name in enabled_of(engine, kind))
+    return [source, *(_read_part(engine, name) for name in names)]
+
+
+def extra_sources(engine: Engine) -> list[str]:
+    """The enabled sources that are not further phases of the first: from earth to other nodes of its bus."""
+    first, *others = enabled_of(engine, "vsource")
+    if not others:
+        return []
+    (bus, _), (taken, returns), _ = read_terminals(engine, first)
+    extra = []
+    for name in others:
+        (own_bus, _), (nodes, own_returns), _ = read_terminals(engine, name)
+        if (
+            own_bus != bus
+            or any(returns + own_returns)
+            or set(nodes) & {EARTH, *taken}
+            or len(taken + nodes) > 3
+        ):
+            extra.append(name)
+        else:
+            taken += nodes
+    return extra
+
+
+def _join_phases(sources: list[Part]) -> Part:
+    """One source from several that each feed some of the phases of a bus."""
+    if len(sources) == 1:
+        return sources[0]
+    nodes = sorted(node for source in sources for node in source.nodes[0])
+    count = len(nodes)
+    admittance, emf_v = np.zeros((2 * count, 2 * count), dtype=complex), np.zeros(count, dtype=complex)
+    closed = np.ones((2, count), dtype=bool)
+    for source in sources:
+        own = np.array([nodes.index(node) for node in source.nodes[0]])
+        ends = np.append(own, own + count)
+        admittance[np.ix_(ends, ends)], emf_v[own], closed[:, own] = (
+            source.admittance,
+            source.emf_v,
+            source.closed,
+        )
+    return replace(
+        sources[0],
+        phases=count,
+        nodes=[nodes, [EARTH] * count],
+        closed=closed,
+        admittance=admittance,
+        emf_v=emf_v,
+    )
 
 
 def _read_part(engine: Engine, name: str) -> Part:
@@ -97,13 +151,13 @@ def _read_part(engine: Engine, name: str) -> Part:
     return part
 
 
-def _items(array: str) -> list[str]:
+def items_of(array: str) -> list[str]:
     return array.strip("[] ").replace(",", " ").split()
 
 
 def _read_windings(engine: Engine, part: Part) -> list[Winding]:
-    ratings_v = [1000 * float(kv) for kv in _items(value_of(engine, part.name, "kvs"))]
-    deltas = [conn == "delta" for conn in _items(value_of(engine, part.name, "conns"))]
+    ratings_v = [1000 * float(kv) for kv in items_of(value_of(engine, part.name, "kvs"))]
+    deltas = [conn == "delta" for conn in items_of(value_of(engine, part.name, "conns"))]
     # A delta's coils run to the previous phase or to the next, so that the low side lags (or leads) by 30°.
     turn = 1
     if part.phases > 1 and deltas[0] != deltas[1]:
@@ -115,14 +169,16 @@ def _read_windings(engine: Engine, part: Part) -> list[Winding]:
         part.buses, part.nodes, part.closed, deltas, ratings_v, strict=True
     ):
         ring = delta and part.phases > 1
-        ends = [(i, (i + turn) % max(part.phases, 3) if ring else part.phases) for i in range(part.phases)]
+        # The coils of an AutoTrans each have a second end of their own; a Transformer's share a neutral.
+        returns = [part.phases + i * (part.kind == "autotrans") for i in range(part.phases)]
+        ends = [(i, (i + turn) % max(part.phases, 3) if ring else returns[i]) for i in range(part.phases)]
         coils = [(nodes[i], nodes[j]) if closed[i] and closed[j] else None for i, j in ends]
         shares = (3**-0.5,) if part.phases > 1 else (1, 3**-0.5, 0.5)
         windings.append(Winding(bus, coils, tuple(rating_v * share for share in shares)))
     return windings
 
 
-def read_emf(engine: Engine, source: Part) -> Complexes:
+def _read_emf(engine: Engine, source: Part) -> Complexes:
     """The source's voltage behind its impedance."""
     sources, phases = engine.Vsources, source.phases
     sources.Name(source.name.partition(".")[2])
@@ -136,30 +192,14 @@ def customer_names(engine: Engine) -> list[str]:
     return [name for kind in allowed_commands.CUSTOMERS for name in names_of(engine, kind)]
 
 
-def read_outlets(engine: Engine) -> list[Outlet]:
+def read_outlets(engine: Engine, rated: Mapping[str, tuple[float, float]]) -> list[Outlet]:
+    """``rated`` holds each one's kW and kvar."""
     outlets = []
     for name in (name for kind in allowed_commands.CUSTOMERS for name in enabled_of(engine, kind)):
-        kw, kvar = _rated_power(engine, name)
         _, nodes, closed = read_terminals(engine, name)
         delta = value_of(engine, name, "conn") == "delta"
         constant = value_of(engine, name, "model") == "1"
         phases = engine.CktElement.NumPhases()
+        kw, kvar = rated.get(name, (0.0, 0.0))
         outlets.append(Outlet(name, phases, delta, nodes[0], bool(closed.all()), kw, kvar, constant))
     return outlets
-
-
-def _rated_power(engine: Engine, name: str) -> tuple[float, float]:
-    """The power that the model gives a customer, after allocation and the circuit's multipliers."""
-    kind, _, label = name.partition(".")
-    if kind == "pvsystem":  # at full sun, whatever irradiance the model was saved with
-        system = engine.PVsystems
-        system.Name(label)
-        kw = min(system.Pmpp(), system.kVARated())
-        kvar_per_kw = system.kvar() / system.kW() if system.kW() else np.tan(np.arccos(system.pf()))
-        return -kw, -kw * float(kvar_per_kw)
-    if kind == "generator":
-        scale = -1 if value_of(engine, name, "status") == "fixed" else -engine.Solution.GenMult()
-        return scale * float(value_of(engine, name, "kw")), scale * float(value_of(engine, name, "kvar"))
-    scale = engine.Solution.LoadMult() if value_of(engine, name, "status") == "variable" else 1
-    engine.Loads.Name(label)
-    return scale * engine.Loads.kW(), scale * engine.Loads.kvar()

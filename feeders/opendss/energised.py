@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import combinations, product
 
 import networkx as nx
 import numpy as np
@@ -12,7 +13,18 @@ from feeders.opendss.elements import EARTH, Outlet, Pair, Part, bus_of
 LIVE_PU = 0.25
 """A conductor or a pair of them counts as live above this share of nominal voltage, at no load."""
 BASE_MISMATCH = 1.25
-"""A base is wrong if it is further than this factor from the voltage at no load. Taps reach about 1.2."""
+"""A base is wrong if it is further than this factor from the voltage at no load."""
+TAPPED_MISMATCH = 1.65
+"""But taps in series, capacitors and boosters may move a voltage this far from its windings' rating.
+
+It stays below √3, so that a rating between two phases is not taken for one from phase to neutral.
+"""
+CORNER_MISMATCH = 2.0
+"""A delta with one corner at earth has the others at √3 times the base."""
+SAME_RATING = 1.11
+"""Ratings within this factor are of one class, such as 12.47 and 13.8 kV."""
+
+_SOURCE, _POLYPHASE, _SINGLE_PHASE = range(3)  # the ranks of ratings, the surest first
 
 
 def joined_nodes(parts: list[Part], controls: list[Control], outlets: list[Outlet]) -> list[str]:
@@ -57,16 +69,20 @@ def fed_nodes(parts: list[Part], no_load_v: dict[str, complex]) -> set[str]:
     Voltage alone cannot tell: a conductor behind an open phase floats at much of its neighbours' voltage.
     """
     neighbours, legs, star = defaultdict(list), defaultdict(list), defaultdict(set)
+    for a, b in (pair for part in parts for pair in wires(part)):
+        neighbours[a].append(b)
+        neighbours[b].append(a)
+    wired = nx.connected_components(nx.Graph(neighbours))
+    conductor = {node: first for nodes in wired for first in [min(nodes)] for node in nodes}
     for part in parts:
-        for a, b in wires(part):
-            neighbours[a].append(b)
-            neighbours[b].append(a)
-        for phase in range(part.phases if part.kind == "transformer" else 0):
+        for phase in range(part.phases if part.windings else 0):
             leg = [(coil, w.ratings_v[0]) for w in part.windings if (coil := w.coils[phase])]
             for (a, b), _ in leg:
-                for end, other in ((a, b), (b, a)):
-                    legs[end].append(leg)
-                    star[end].add(other)
+                star[a].add(b)
+                star[b].add(a)
+            leg += _in_series(leg, conductor)
+            for end in {end for coil, _ in leg for end in coil}:
+                legs[end].append(leg)
     fed: set[str] = set()
     waiting = [EARTH, *(node for terminal in parts[0].nodes for node in terminal)]
     while waiting:
@@ -87,6 +103,16 @@ def fed_nodes(parts: list[Part], no_load_v: dict[str, complex]) -> set[str]:
     return fed
 
 
+def _in_series(leg: list[tuple[Pair, float]], conductor: dict[str, str]) -> list[tuple[Pair, float]]:
+    """The outer ends of coils that are joined, as in an autotransformer: feeding those excites the core."""
+    spans = []
+    for (first, first_v), (second, second_v) in combinations(leg, 2):
+        for (outer, inner), (joint, other) in product((first, first[::-1]), (second, second[::-1])):
+            if inner and conductor.get(inner, inner) == conductor.get(joint, joint):
+                spans.append(((outer, other), max(first_v, second_v)))
+    return spans
+
+
 def voltage_bases(
     parts: list[Part], levels_v: dict[str, list[float]], declared_v: dict[str, float], source_v: float
 ) -> dict[str, float]:
@@ -96,10 +122,11 @@ def voltage_bases(
     """
     graph = nx.Graph()
     graph.add_nodes_from(levels_v)
-    ratings_v = defaultdict(list, {parts[0].buses[0]: [(0, source_v)]})  # by bus: (rank, volts)
+    ratings_v = defaultdict(list, {parts[0].buses[0]: [(_SOURCE, source_v)]})  # by bus: (rank, volts)
     for part in parts[1:]:
+        rank = _POLYPHASE if part.phases > 1 else _SINGLE_PHASE
         for winding in part.windings:
-            ratings_v[winding.bus] += [(min(part.phases, 2) % 2 + 1, volts) for volts in winding.ratings_v]
+            ratings_v[winding.bus] += [(rank, volts) for volts in winding.ratings_v]
         if not part.windings:
             graph.add_edges_from((bus_of(a), bus_of(b)) for a, b in wires(part) if a and b)
     bases_v = {}
@@ -109,11 +136,19 @@ def voltage_bases(
         level_v = float(np.median(peaks_v)) if peaks_v else 0.0
         if level_v <= LIVE_PU * min((volts for _, volts in rated), default=source_v):  # neutral or unfed
             level_v = rated[0][1] if rated else source_v
-        fitting = [(rank, _ratio(volts, level_v), volts) for rank, volts in rated if _fits(volts, level_v)]
-        derived_v = min(fitting)[2] if fitting else level_v
+        near = [(rank, _ratio(volts, level_v), volts) for rank, volts in rated]
+        tapped = [rating for rating in near if rating[1] < TAPPED_MISMATCH]
+        fitting = [rating for rating in near if rating[1] < BASE_MISMATCH]
+        # A rating for three phases has one meaning, so it wins over a closer fit of one that has three.
+        sure = [rating for rating in tapped if rating[0] < _SINGLE_PHASE]
+        best = min(
+            [rating for rating in fitting if rating in sure] or sure or fitting or tapped, default=None
+        )
+        believed = tapped + [r for r in near if r[0] < _SINGLE_PHASE and r[1] < CORNER_MISMATCH]
         for bus in zone:
             fits = any(_fits(declared_v[bus], volts) for volts in (level_v, *levels_v[bus]))
-            bases_v[bus] = declared_v[bus] if fits else derived_v
+            is_rated = any(_ratio(declared_v[bus], volts) < SAME_RATING for *_, volts in believed)
+            bases_v[bus] = declared_v[bus] if fits or is_rated else best[2] if best else level_v
     return bases_v
 
 

@@ -71,6 +71,14 @@ def names_of(engine: Engine, kind: str) -> list[str]:
     return [f"{kind}.{name}" for name in engine.ActiveClass.AllNames()] if engine.ActiveClass.Count() else []
 
 
+def unused_names(engine: Engine, kind: str, labels: list[str]) -> list[str]:
+    """Full names for new objects, as near to ``labels`` as the model's own names allow."""
+    taken, names = set(names_of(engine, kind)), [f"{kind}.{label}" for label in labels]
+    while taken.intersection(names):
+        names = [f"{name}_" for name in names]
+    return names
+
+
 def activate(engine: Engine, name: str) -> Any:
     """Make an element the active one. On a wrong name, OpenDSS itself would keep the previous one."""
     if engine.Circuit.SetActiveElement(name) < 0:

@@ -1,7 +1,7 @@
-"""Reads an OpenDSS master file into a flat list of commands that build the circuit and do nothing else.
+"""Reads an OpenDSS master file into two flat lists: the commands that build it, and its own sequence.
 
-OpenDSS never sees the files. So a script cannot open a window, write a file, run a program or load a
-library, and each mistake is reported with its file and line.
+OpenDSS never sees the scripts. So one cannot open a window, write a file, run a program or load a library,
+and each mistake is reported with its file and line.
 """
 
 import math
@@ -18,6 +18,7 @@ from feeders.opendss import allowed_commands
 from feeders.opendss.engine import vocabulary
 from feeders.opendss.notes import Notes
 from feeders.opendss.paths import ModelFiles
+from feeders.opendss.sequence import Recorder, Step
 from feeders.opendss.syntax import Parameter, code_lines, expand, parameters, quote, unquote
 
 SOURCE = "vsource.source"
@@ -40,6 +41,8 @@ class Script:
     places: dict[str, str]  # where each object is defined
     foreign: list[str]  # enabled elements of the classes that cannot be modelled
     user_models: set[str]  # elements that name a DLL
+    sequence: list[Step]
+    missing_files: dict[str, str]  # by the shape or curve that needs each
 
 
 def read_script(master: Path, notes: Notes) -> Script:
@@ -63,7 +66,7 @@ class _Mistake(Exception):
 class _Reader:
     def __init__(self, master: Path, notes: Notes) -> None:
         self.verbs, self.options, self.properties = vocabulary()
-        self.files = ModelFiles(master.resolve())
+        self.files = ModelFiles(master.resolve(), notes)
         self.notes = notes
         self.problems: list[str] = []
         self.folder = self.files.home
@@ -82,6 +85,7 @@ class _Reader:
         self.user_models: set[str] = set()
         self.target = ""  # the object that a continuation line edits
         self.cleared = False
+        self.recorder = Recorder(self.find_data, self.notes)
 
     def script(self) -> Script:
         # OpenDSS solves to zero volts unless the frequency is set before the circuit is made.
@@ -94,13 +98,24 @@ class _Reader:
         ]
         foreign = [name for name, enabled in self.foreign.items() if enabled]
         self.notes.add("Disabled elements, left out", (name for name in self.foreign if name not in foreign))
-        hashes = self.files.hashes
         return Script(
-            [first, *kept], frequency_hz, self.coordinates, hashes, self.places, foreign, self.user_models
+            commands=[first, *kept],
+            frequency_hz=frequency_hz,
+            coordinates=self.coordinates,
+            files=self.files.hashes,
+            places=self.places,
+            foreign=foreign,
+            user_models=self.user_models,
+            sequence=self.recorder.steps,
+            missing_files=self.recorder.missing_files,
         )
 
     def emit(self, kind: str, *words: str) -> None:
         self.commands.append(Command(" ".join(words), self.place, kind))
+
+    def record(self, verb: str, *words: str) -> None:
+        if SOURCE in self.places and not self.cleared:
+            self.recorder.command(verb, *words)
 
     def read(self, path: Path) -> None:
         self.stack.append(path)
@@ -126,7 +141,7 @@ class _Reader:
         if head.name:  # Class.name.property=value, where the class and the name may be left out
             owner, _, prop = head.name.rpartition(".")
             self.target = self.full_name(owner) if owner else self.target
-            return self.edit([Parameter(prop, head.raw), *rest])
+            return self.edit_and_record([Parameter(prop, head.raw), *rest])
         word = head.value.lower()
         verb = expand(word, [*self.verbs, *allowed_commands.NEWER_COMMANDS])
         match verb:
@@ -138,16 +153,16 @@ class _Reader:
             case "new" | "edit" | "select" | "batchedit" | "enable" | "disable" | "open" | "close":
                 self.on_object(verb, rest)
             case "more" | "m" | "~":
-                self.edit(rest)
+                self.edit_and_record(rest)
             case "redirect" | "compile":
                 self.follow(rest, keep_folder=verb == "compile")
             case "cd":
                 self.change_folder(rest)
             case "set":
                 self.set_options(rest)
-            case "solve":
+            case "solve" | "solveall":
                 self.set_options(rest)
-                self.notes.add("Commands that build nothing, skipped", [verb])
+                self.record("solve")
             case "var":
                 self.variables.update((item.name, item.raw) for item in rest if item.name)
             case "clear" | "clearall":  # takes effect at the next New, so a closing Clear loses nothing
@@ -161,11 +176,15 @@ class _Reader:
             case "rephase":
                 raise _Mistake("Rephase is not supported. Run it in OpenDSS, and save the circuit.")
             case "calcvoltagebases" if not any(c.text.startswith("set voltagebases") for c in self.commands):
-                pass  # OpenDSS would pick from a stock list; the bases that we derive fit better
+                self.record(verb)  # OpenDSS picks from a stock list; the bases that we derive fit better
             case "estimate":
                 self.emit("allocateloads", "allocateloads")
+                self.record("allocateloads")
             case str() if verb in allowed_commands.PLAIN_COMMANDS:
                 self.emit(verb, verb, *map(self.spell, rest))
+                self.record(verb, *map(self.spell, rest))
+            case str() if verb in allowed_commands.SEQUENCE_COMMANDS:
+                self.record(verb, *map(self.spell, rest))
             case _:
                 self.notes.add("Commands that build nothing, skipped", [verb or word])
 
@@ -176,6 +195,12 @@ class _Reader:
             if path := self.files.find(written, [self.folder, self.stack[-1].parent], is_folder=is_folder):
                 return path
         return None
+
+    def find_data(self, written: str) -> Path | None:
+        """A file of numbers that OpenDSS will read, and that counts among the model's files."""
+        if path := self.find([Parameter("", quote(written))]):
+            self.files.read_bytes(path)
+        return path
 
     def follow(self, given: list[Parameter], *, keep_folder: bool) -> None:
         written = " ".join(item.value for item in given)
@@ -224,6 +249,9 @@ class _Reader:
                 self.allow_duplicates = _is_yes(item.value)
             elif option in allowed_commands.OPTIONS and SOURCE in self.places:
                 self.emit("set", "set", self.spell(Parameter(option, item.raw)))
+                self.recorder.option(option, item)
+            elif option in allowed_commands.SEQUENCE_OPTIONS and SOURCE in self.places:
+                self.recorder.option(option, item)
             else:
                 self.notes.add(
                     "Options that do not change the network, skipped", [option or item.name or item.value]
@@ -255,10 +283,13 @@ class _Reader:
         written, rest = given[0].value, given[1:]
         self.target = name = self.full_name(written)
         kind, _, label = name.partition(".")
+        if verb in ("enable", "disable", "batchedit"):  # a pattern keeps its letter case
+            pattern = f"{kind}.{written.partition('.')[2]}" if verb == "batchedit" else ""
+            self.recorder.on_object(verb, name, rest if pattern else [], pattern)
         if verb == "new":
             self.define(written, rest)
         elif verb == "edit":
-            self.edit(rest)
+            self.edit_and_record(rest)
         elif verb == "batchedit":
             self.edit_matching(kind, written.partition(".")[2], rest)
         elif verb in ("enable", "disable") and label == "*" and kind in allowed_commands.BUILT:
@@ -269,15 +300,24 @@ class _Reader:
         elif verb in ("open", "close") and kind in allowed_commands.BUILT:
             if name not in self.places:
                 raise _Mistake(f"there is no {name} to {verb}. {suggest(name, self.places)}")
-            self.emit(kind, verb, quote(name), *(map(self.spell, rest) if rest else ["1"]))
+            words = [quote(name), *(map(self.spell, rest) if rest else ["1"])]
+            self.emit(kind, verb, *words)
+            self.record(verb, *words)
 
     def define(self, written: str, given: list[Parameter]) -> None:
         name, kind = self.target, self.target.partition(".")[0]
         if self.cleared or written.lower().startswith("circuit."):
             self.start_circuit()
             self.target = name
-        if kind in allowed_commands.IGNORED:
-            return self.notes.add("Classes that a power flow at given loads does not use, skipped", [kind])
+        if kind in allowed_commands.NEVER_BUILT:
+            return self.notes.add("Classes that a power flow does not use, skipped", [kind])
+        if name in self.places:
+            self.recorder.on_object("edit", name, given)
+        else:
+            self.recorder.on_object("new", name, given, written.lower() if name == SOURCE else name)
+        if kind in allowed_commands.SEQUENCE_ONLY:
+            self.places[name] = self.place
+            return None
         if name in self.places:
             if self.allow_duplicates:
                 raise _Mistake(f"{name} is also defined at {self.places[name]}. Give each its own name.")
@@ -289,11 +329,15 @@ class _Reader:
             return self.edit(given)
         self.emit(kind, "new", quote(written.lower() if name == SOURCE else name), *self.clean(name, given))
 
+    def edit_and_record(self, given: list[Parameter]) -> None:
+        self.edit(given)
+        self.recorder.on_object("edit", self.target, given)
+
     def edit(self, given: list[Parameter]) -> None:
         name, kind = self.target, self.target.partition(".")[0]
         if not name:
             raise _Mistake("there is no object to continue. Put a 'New' or an 'Edit' line before this one.")
-        if kind in allowed_commands.IGNORED:
+        if kind in allowed_commands.NEVER_BUILT | allowed_commands.SEQUENCE_ONLY:
             return
         if name not in self.places:
             self.notes.add("Edits of objects that do not exist, skipped", [name])

@@ -11,11 +11,13 @@ from scipy.sparse.linalg import splu
 from estimator.arrays import Floats
 from estimator.errors import InputError
 from estimator.network import GROUND, Customer, Element, Network
+from feeders.opendss.conditioning import Remedies, find_remedies
 from feeders.opendss.controls import probe_controls
-from feeders.opendss.elements import EARTH, Outlet, Part, bus_of, read_emf, read_outlets, read_parts
-from feeders.opendss.energised import LIVE_PU, fed_nodes, joined_nodes, voltage_bases
+from feeders.opendss.elements import EARTH, Outlet, Part, bus_of, read_outlets, read_parts
+from feeders.opendss.energised import BASE_MISMATCH, LIVE_PU, fed_nodes, joined_nodes, voltage_bases
 from feeders.opendss.engine import Engine, build_admittances
 from feeders.opendss.notes import Notes, few
+from feeders.opendss.ratings import Rating
 
 STIFF_S = 1e8
 PROBE_VA, UNEARTHED_PU = 1e4, 20
@@ -29,29 +31,38 @@ class Extract:
     port_v: list[float]  # the voltage across each one's ports at no load
     dead: list[str]  # enabled elements that the source does not reach
     derived_v: dict[str, float]  # by bus, the bases that the model lacks or has wrong
+    remedies: Remedies  # which have been applied
 
 
-def extract(engine: Engine, master: Path, notes: Notes) -> Extract:
+def extract(engine: Engine, master: Path, ratings: dict[str, Rating], notes: Notes) -> Extract:
     """Read the network. This leaves the engine's taps and capacitors changed."""
     build_admittances(engine)
-    parts, outlets, declared_v = read_parts(engine), read_outlets(engine), _declared_bases(engine)
+    parts, declared_v = read_parts(engine), _declared_bases(engine)
+    outlets = read_outlets(engine, {name: (rating.kw, rating.kvar) for name, rating in ratings.items()})
     if broken := [part.name for part in parts if not np.isfinite(part.admittance).all()]:
         raise InputError(f"{master}: {few(broken)} has no finite admittance. Check its impedance and rating.")
+    remedies = find_remedies(engine, parts, outlets, notes)
+    if remedies.commands:
+        engine.Text.Commands(remedies.commands)
+        build_admittances(engine)
+        parts = read_parts(engine)
     network, live = _passive_network(engine, parts, outlets)
     no_load_v = _no_load_voltages(network, master)
     fed = fed_nodes(live, no_load_v)
 
-    source_pu = engine.Vsources.PU()
+    engine.Vsources.Name(parts[0].name.partition(".")[2])
+    source_pu = engine.Vsources.PU() or 1.0
     levels_v: dict[str, list[float]] = defaultdict(list)
     for node in network.nodes:
         levels_v[bus_of(node)] += [abs(no_load_v[node]) / source_pu] if node in fed else []
-    bases_v = voltage_bases(live, levels_v, declared_v, float(abs(network.emf_v[0])) / source_pu)
+    bases_v = voltage_bases(live, levels_v, declared_v, float(np.abs(network.emf_v).max()) / source_pu)
     derived_v = {bus: bases_v[bus] for bus in levels_v if bases_v[bus] != declared_v[bus]}
     base_v = np.array([bases_v[bus_of(node)] for node in network.nodes])
     energised = np.array([node in fed and abs(no_load_v[node]) for node in network.nodes]) > LIVE_PU * base_v
 
     index = {node: number for number, node in enumerate(network.nodes)} | {EARTH: GROUND}
     unearthed = _unearthed(network, base_v, index, [o for o in outlets if fed.issuperset(o.nodes)])
+    unearthed |= {o.name for o in outlets if EARTH in o.nodes and remedies.pinned.intersection(o.nodes)}
     served, port_v = [], []
     for outlet in _without_floating_stars(outlets, no_load_v, unearthed, notes):
         if outlet.closed and fed.issuperset(outlet.nodes) and any(outlet.nodes):
@@ -64,9 +75,10 @@ def extract(engine: Engine, master: Path, notes: Notes) -> Extract:
             f"{master}: {few(stuck)} would return current through the earth, on a part of the feeder that "
             "is not earthed. Connect each between two phases (bus1=BUS.1.2), or earth the transformer."
         )
-    customers = tuple(_customer(outlet, index) for outlet in served)
+    customers = tuple(_customer(outlet, index, ratings.get(outlet.name)) for outlet in served)
     dead = [part.name for part in parts if part.name not in network.element_index]
 
+    _check_sensing(customers, no_load_v, master, notes)
     notes.add("Elements that the source does not reach, left out", dead)
     notes.add("Buses in dead islands, left out", (bus for bus in declared_v if bus not in levels_v))
     notes.add("Elements with an open conductor", (part.name for part in live if not part.closed.all()))
@@ -78,7 +90,22 @@ def extract(engine: Engine, master: Path, notes: Notes) -> Extract:
     notes.add("Buses whose voltage base is far off, given a derived one", filter(declared_v.get, derived_v))
     notes.add("Customers made constant-power", (o.name for o in served if not o.constant_power))
     network = replace(network, base_v=base_v, energised=energised, customers=customers)
-    return Extract(network, served, port_v, dead, derived_v)
+    return Extract(network, served, port_v, dead, derived_v, remedies)
+
+
+def _check_sensing(
+    customers: tuple[Customer, ...], no_load_v: dict[str, complex], master: Path, notes: Notes
+) -> None:
+    for customer in customers:
+        for a, b, base_v in customer.inverter.senses if customer.inverter else ():
+            if a not in no_load_v or b not in no_load_v or base_v <= 0:
+                raise InputError(
+                    f"{master}: the InvControl of {customer.name} watches {a}, which has no voltage or no "
+                    "base. Correct its MonBus and MonBusesVBase."
+                )
+            if not 1 / BASE_MISMATCH < abs(no_load_v[a] - no_load_v[b]) / base_v < BASE_MISMATCH:
+                topic = "Inverters whose control senses far from 1 pu, as in OpenDSS; check kV, or set MonBus"
+                notes.add(topic, [customer.name])
 
 
 def _declared_bases(engine: Engine) -> dict[str, float]:
@@ -104,7 +131,7 @@ def _passive_network(engine: Engine, parts: list[Part], outlets: list[Outlet]) -
             position[number] = len(elements)
             elements.append(Element(part.name, ends, part.admittance, _conducts(part), part.rating_a))
     kept = tuple(replace(c, element=position[c.element]) for c in controls if c.element in position)
-    emf_v = read_emf(engine, parts[0])
+    emf_v = parts[0].emf_v
     network = Network(tuple(nodes), np.empty(0), np.empty(0, bool), tuple(elements), emf_v, (), kept)
     return network, [parts[number] for number in position]
 
@@ -152,7 +179,8 @@ def _without_floating_stars(
             yield outlet
 
 
-def _customer(outlet: Outlet, index: dict[str, int]) -> Customer:
+def _customer(outlet: Outlet, index: dict[str, int], rating: Rating | None) -> Customer:
     ports = np.array([[index[a], index[b]] for a, b in outlet.ports])
     kind = outlet.name.partition(".")[0]
-    return Customer(outlet.name.removeprefix("load."), ports, outlet.kw, outlet.kvar, kind)
+    inverter = rating.inverter if rating else None
+    return Customer(outlet.name.removeprefix("load."), ports, outlet.kw, outlet.kvar, kind, inverter)

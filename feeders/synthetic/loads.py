@@ -11,6 +11,7 @@ import pandas as pd
 
 from estimator.arrays import Floats
 from estimator.network import Customer
+from estimator.network.inverters import Inverters
 from feeders.synthetic import customer_shapes
 from feeders.synthetic.noise import Noise
 from feeders.synthetic.weather import Weather, make_weather
@@ -32,7 +33,8 @@ def synthetic_kw(customers: Sequence[Customer], time: pd.DatetimeIndex, seed: in
     """Active power (time, customer), with consumption positive.
 
     A load's rating is taken as its share of the feeder's peak: a single home often exceeds its own, while
-    the feeder's total seldom exceeds their sum. PV systems and generators never exceed theirs.
+    the feeder's total seldom exceeds their sum. PV systems and generators never exceed theirs. A battery
+    is left at zero, since its schedule follows from the others.
     """
     kw = np.zeros((len(customers), len(time)))
     if not kw.size:
@@ -50,14 +52,16 @@ def synthetic_kw(customers: Sequence[Customer], time: pd.DatetimeIndex, seed: in
         else:
             series[:] = np.interp(start_h + step_h / 2, weather.hours.ravel(), hourly)
             series *= _flicker(customer, noise, start_h)
+        if customer.inverter and not customer.inverter.controlled:  # the power flow limits the others
+            series[:] = Inverters([customer.inverter]).uncontrolled(series[:, None])[0][:, 0]
     return np.ascontiguousarray(kw.T)
 
 
 def synthetic_kvar(customers: Sequence[Customer], time: pd.DatetimeIndex, kw: Floats, seed: int) -> Floats:
     """Reactive power (time, customer) to go with ``kw``, which may be synthetic or measured.
 
-    A load's kvar per kW varies about its rated one, for good and from hour to hour. PV systems and
-    generators hold their rated power factor.
+    A load's kvar per kW varies about its rated one, for good and from hour to hour. Generators hold
+    their rated power factor, and inverters their set one or their set kvar, within their ratings.
     """
     kvar = np.array(np.transpose(kw), dtype=float, order="C")
     if not kvar.size:
@@ -65,6 +69,9 @@ def synthetic_kvar(customers: Sequence[Customer], time: pd.DatetimeIndex, kw: Fl
     hour = np.floor(_clock_hours(time)).astype(int)
     first, count = int(hour.min()), int(np.ptp(hour)) + 1
     for series, customer in zip(kvar, customers, strict=True):
+        if customer.inverter:
+            series[:] = Inverters([customer.inverter]).uncontrolled(series[:, None])[1][:, 0]
+            continue
         if _generates(customer):
             series *= customer.kvar / customer.kw if customer.kw else 0.0
             continue
@@ -78,9 +85,12 @@ def synthetic_kvar(customers: Sequence[Customer], time: pd.DatetimeIndex, kw: Fl
 
 
 def _hourly_kw(customer: Customer, noise: Noise, weather: Weather) -> Floats:
+    if customer.kind == "storage":
+        return np.zeros(weather.hours.shape)
     if _generates(customer):
+        rated_kw = customer.inverter.rated_kw if customer.inverter else abs(customer.kw)
         profile = customer_shapes.solar if customer.kind == "pvsystem" else customer_shapes.dispatch
-        return 0.0 - abs(customer.kw) * profile(noise, weather)
+        return 0.0 - rated_kw * profile(noise, weather)
     homes = customer_shapes.home(noise, weather, _randomness(customer.kw, HOME_KW))
     if len(customer.ports) < 3 or customer.kw <= HOME_KW:
         return customer.kw * homes

@@ -10,6 +10,7 @@ from estimator.loads.gaussian_profile import by_month_and_slot
 from estimator.measurements.calendar import Calendar
 from estimator.network import Network
 from estimator.statistics import mean_of
+from feeders.batteries import Battery, self_consumption
 from feeders.synthetic.loads import synthetic_kvar, synthetic_kw
 from testbed.scenario.resolve import Experiment
 from testbed.world.random_streams import stream
@@ -20,6 +21,7 @@ class Demand:
     kw: Floats  # (time, customer)
     kvar: Floats
     filled: Bools  # the profile had a gap here, so the value is made up and the meter is silent
+    scheduled: tuple[Battery, ...] = ()  # the batteries that have no profile
 
 
 def make_demand(experiment: Experiment) -> Demand:
@@ -42,11 +44,15 @@ def make_demand(experiment: Experiment) -> Demand:
 
     if given.any():
         kw[:, given] = read("kw")
+    scale = np.array([scenario.loads.scale if customer.kind == "load" else 1.0 for customer in customers])
+    scheduled = tuple(battery for battery in experiment.feeder.batteries if not given[battery.customer])
+    if scheduled:
+        columns = [battery.customer for battery in scheduled]
+        kw[:, columns] = self_consumption(network, scheduled, kw * scale, experiment.step_h)
     kvar = np.array(synthetic_kvar(customers, time, kw, scenario.seed))
     if "kvar" in profiles:
         kvar[:, given] = read("kvar")
-    scale = np.array([scenario.loads.scale if customer.kind == "load" else 1.0 for customer in customers])
-    return Demand(kw * scale, kvar * scale, filled)
+    return Demand(kw * scale, kvar * scale, filled, scheduled)
 
 
 def _sources(network: Network, profiles: pd.DataFrame | None, assign: str, seed: int) -> tuple[Ints, Ints]:

@@ -31,7 +31,7 @@ def load(folder, text):
     ("name", "idle", "not_energised"),
     [
         ("dead_island", {"z", "nowhere", "generator.z"}, set()),
-        ("disabled", {"off", "x"}, set()),
+        ("disabled", {"off", "x", "storage.battery"}, set()),
         ("open_line", {"d", "e"}, set()),
         ("open_phase", {"c2", "c12", "c123", "low2"}, {"b.2", "c.2", "low2.1"}),
         ("explicit_neutral", set(), {"lv.4", "b.4", "c.4", "a.4"}),
@@ -116,10 +116,10 @@ def test_a_pickled_feeder_solves_without_its_files(tmp_path):
 
 def test_all_that_cannot_be_modelled_is_refused_together(tmp_path):
     refused = {
-        "storage.b": "bus1=a",
+        "storage.b": "bus1=a controlmode=gfm",
         "isource.i": "bus1=a amps=5",
         "vsource.second": "bus1=a",
-        "invcontrol.v": "mode=voltvar",
+        "invcontrol.v": "mode=wattvar",
         "upfc.u": "bus1=a bus2=b",
         "indmach012.m": "bus1=a",
         "generator.g": "bus1=a model=6 usermodel=gone.dll",

@@ -106,7 +106,7 @@ def test_loading_has_no_side_effect(tmp_path, monkeypatch, plain):
     assert sorted(tmp_path.rglob("*")) == before
     assert Path.cwd() == tmp_path / "cwd"
     assert "Missing coordinate files (1): gone." in feeder.notes
-    assert any("solve, show, plot, export, save and 4 more" in note for note in feeder.notes)
+    assert any("show, plot, export, save, dump and 3 more" in note for note in feeder.notes)
 
 
 def test_arrays_and_coordinates_are_read_from_their_files(tmp_path):
