@@ -11,11 +11,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from power_grid_model import PowerGridModel, initialize_array
+from power_grid_model import AngleMeasurementType, PowerGridModel, initialize_array
 from threadpoolctl import threadpool_limits
 
 from estimator.arrays import Complexes, Floats, Ints
 from estimator.bcse import BCSE, LoadPrior, Sensors, Telemetry
+from estimator.measurements.sensor_kinds import (
+    CURRENT,
+    CURRENT_ANGLE,
+    FLOW_KVAR,
+    FLOW_KW,
+    PMU_ANGLE,
+    PMU_VOLTAGE,
+)
+from estimator.measurements.sensors import SOURCE, sensors_of
 from estimator.network import GROUND, Customer, Element, Network
 from estimator.network.topology import Topology
 
@@ -29,13 +38,16 @@ class Case:
     parent: Ints  # of buses 1, 2, ...
     ohm: Complexes  # each line's positive-sequence impedance; the zero-sequence one is three times it
     read: Ints  # the buses whose voltage magnitudes are read
-    metered: list[int]  # lines
+    metered: list[int]  # lines with a flow meter
+    phasors: list[int]  # and with a current phasor
     bcse: BCSE
     loads: LoadPrior
     telemetry: Telemetry
 
 
-def make_case(buses: int, steps: int, voltage_share: float, noise: float = 1.0) -> Case:
+def make_case(
+    buses: int, steps: int, voltage_share: float, noise: float = 1.0, currents: bool = False
+) -> Case:
     rng = np.random.default_rng(buses)
     parent = np.array(
         [max(min(1, bus - 1), bus - 1 - int(rng.exponential(buses / 60))) for bus in range(1, buses)]
@@ -64,22 +76,41 @@ def make_case(buses: int, steps: int, voltage_share: float, noise: float = 1.0) 
     metered: list[int] = []
     for share in METERED_SHARES:
         metered.append(next(int(i) for i in np.abs(below[1:] - share * buses).argsort() if i not in metered))
-    flows = tuple((line + 1, phase) for line in metered for phase in range(3))
-    sensors = Sensors(flows, tuple((nodes[read].ravel() - 3).tolist()), 3)
-    bcse = BCSE(Topology(network), sensors)
+    topology, lines = Topology(network), tuple(f"line.l{line}" for line in metered)
+    grid = sensors_of(
+        network,
+        {"flow": lines[: 1 if currents else None], "current_phasor": lines[1:] * currents, "pmu": (SOURCE,)},
+    )
+    sensors = Sensors(topology, grid, nodes[read].ravel() - 3)
+    bcse = BCSE(topology, sensors)
 
     true = kw[:, None] * [1, 1 / 3] * rng.uniform(0.4, 1.2, (steps, len(kw), 1))
     nothing = np.full((steps, len(sensors)), np.nan)
     settings = np.empty((steps, 0))
-    exact = bcse.sense(bcse.estimate(LoadPrior(true, true), Telemetry(nothing, nothing, settings)).voltage_v)
+    exact = sensors.read(
+        bcse.estimate(LoadPrior(true, true), Telemetry(nothing, nothing, settings)).voltage_v
+    )
     share = np.where(rng.random(true.shape[:2]) < 0.35, 0.01 / 3, rng.uniform(0.1, 0.3, true.shape[:2]))
     load_std = np.repeat(true[..., :1] * share[..., None], 2, axis=-1)
     std = np.full(exact.shape, 0.0001 / 3)
-    std[:, sensors.voltage_pu] = 0.002 / 3
-    std[:, sensors.flow_kw] = std[:, sensors.flow_kvar] = np.abs(exact[:, sensors.flow_kw]) * 0.01 / 3
+    std[:, sensors.at_customer] = 0.002 / 3
+    std[:, sensors.of(CURRENT)] = exact[:, sensors.of(CURRENT)] * 0.01 / 3
+    std[:, sensors.of(CURRENT_ANGLE)] = 0.01 / 3
+    std[:, sensors.of(FLOW_KW)] = std[:, sensors.of(FLOW_KVAR)] = (
+        np.abs(exact[:, sensors.of(FLOW_KW)]) * 0.01 / 3
+    )
     loads = LoadPrior(true + noise * load_std * rng.standard_normal(true.shape), load_std)
     telemetry = Telemetry(exact + noise * std * rng.standard_normal(exact.shape), std, settings)
-    return Case(parent, ohm, read, metered, bcse, loads, telemetry)
+    return Case(
+        parent,
+        ohm,
+        read,
+        sorted(metered[: 1 if currents else None]),
+        sorted(metered[1:] * currents),
+        bcse,
+        loads,
+        telemetry,
+    )
 
 
 def ours(case: Case) -> Complexes:
@@ -109,15 +140,15 @@ def peer(case: Case) -> Callable[[], Complexes]:
         return np.hstack([of_buses, of_pmu]).reshape(steps, -1, 3)
 
     power = {
-        "p_measured": watts(case.loads.mean[..., 0], value[:, sensors.flow_kw]),
-        "q_measured": watts(case.loads.mean[..., 1], value[:, sensors.flow_kvar]),
-        "p_sigma": watts(case.loads.std[..., 0], std[:, sensors.flow_kw]),
-        "q_sigma": watts(case.loads.std[..., 1], std[:, sensors.flow_kvar]),
+        "p_measured": watts(case.loads.mean[..., 0], value[:, sensors.of(FLOW_KW)]),
+        "q_measured": watts(case.loads.mean[..., 1], value[:, sensors.of(FLOW_KVAR)]),
+        "p_sigma": watts(case.loads.std[..., 0], std[:, sensors.of(FLOW_KW)]),
+        "q_sigma": watts(case.loads.std[..., 1], std[:, sensors.of(FLOW_KVAR)]),
     }
     voltage = {
-        "u_measured": gauges(value[:, sensors.voltage_pu], value[:, sensors.pmu_pu]) * BASE_V,
-        "u_angle_measured": gauges(value[:, sensors.voltage_pu] * np.nan, value[:, sensors.pmu_rad]),
-        "u_sigma": gauges(std[:, sensors.voltage_pu], std[:, sensors.pmu_pu])[..., 0] * BASE_V,
+        "u_measured": gauges(value[:, sensors.at_customer], value[:, sensors.of(PMU_VOLTAGE)]) * BASE_V,
+        "u_angle_measured": gauges(value[:, sensors.at_customer] * np.nan, value[:, sensors.of(PMU_ANGLE)]),
+        "u_sigma": gauges(std[:, sensors.at_customer], std[:, sensors.of(PMU_VOLTAGE)])[..., 0] * BASE_V,
     }
     measured, read = np.concatenate([load, line[case.metered]]), np.append(case.read, 0)
     power_id, voltage_id = 3 * 10**5 + np.arange(len(measured)), 4 * 10**5 + np.arange(len(read))
@@ -132,13 +163,27 @@ def peer(case: Case) -> Callable[[], Complexes]:
         | {"measured_terminal_type": np.where(np.arange(len(measured)) < count, 4, 0)},
         "asym_voltage_sensor": {"id": voltage_id, "measured_object": read},
     }
+    current_id = 6 * 10**5 + np.arange(len(case.phasors))
+    current = {
+        name: values[:, sensors.of(kind)].reshape(steps, -1, 3)
+        for name, values, kind in (("i_measured", value, CURRENT), ("i_angle_measured", value, CURRENT_ANGLE))
+    } | {
+        "i_sigma": std[:, sensors.of(CURRENT)].reshape(steps, -1, 3).mean(axis=-1),
+        "i_angle_sigma": 0.01 / 3,
+    }
+    components["asym_current_sensor"] = {"id": current_id, "measured_object": line[case.phasors]} | {
+        "measured_terminal_type": 0,
+        "angle_measurement_type": AngleMeasurementType.global_angle,
+    }
     model = PowerGridModel({name: _table("input", name, len(c["id"]), **c) for name, c in components.items()})
     update = {
         name: _table("update", name, (steps, len(ids)), id=ids, **columns)
         for name, ids, columns in (
             ("asym_power_sensor", power_id, power),
             ("asym_voltage_sensor", voltage_id, voltage),
+            ("asym_current_sensor", current_id, current),
         )
+        if len(ids)
     }
 
     def run() -> Complexes:
@@ -166,9 +211,9 @@ def best_seconds(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
     return best
 
 
-def compare(buses: int, steps: int, voltage_share: float) -> None:
-    exact = make_case(buses, 8, voltage_share, noise=0.0)
-    case = make_case(buses, steps, voltage_share)
+def compare(buses: int, steps: int, voltage_share: float, currents: bool = False) -> None:
+    exact = make_case(buses, 8, voltage_share, noise=0.0, currents=currents)
+    case = make_case(buses, steps, voltage_share, currents=currents)
     theirs = peer(case)
     gap_exact = np.abs(ours(exact) - peer(exact)()).max() / BASE_V
     gap_noisy = np.abs(ours(case) - theirs()).max() / BASE_V
@@ -176,7 +221,8 @@ def compare(buses: int, steps: int, voltage_share: float) -> None:
     assert gap_exact < 1e-6 and gap_noisy < 1e-3, f"the answers differ: {gap_exact:.1e}, {gap_noisy:.1e} pu"
     mine, other = best_seconds(lambda: ours(case), theirs)
     print(
-        f"{buses:5} buses, voltages read at {voltage_share:4.0%}: {other / mine:5.1f} times as fast "
+        f"{buses:5} buses, voltages read at {voltage_share:4.0%}{', two current phasors' * currents}: "
+        f"{other / mine:5.1f} times as fast "
         f"({mine / steps * 1e3:.3f} ms against {other / steps * 1e3:.2f} ms); "
         f"answers within {gap_exact:.0e} pu exact, {gap_noisy:.0e} pu noisy"
     )
@@ -202,5 +248,6 @@ def main() -> None:
             (2400, 16, 0.35),
         ):
             compare(buses, steps, voltage_share)
+        compare(240, 480, 0.0, currents=True)
         for voltage_share in (0.0, 0.35):
             scaling(voltage_share)

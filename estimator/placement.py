@@ -6,26 +6,27 @@ in units of its own noise. A variance is then a row's sum of squares, and a mete
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from estimator.arrays import Complexes, Floats, Ints
+from estimator.arrays import Bools, Complexes, Floats, Ints
 from estimator.bad_data.thresholds import BadDataThresholds
 from estimator.bcse import LoadPrior
 from estimator.bcse.metered_network import EXACT, MeteredNetwork
+from estimator.measurements.accuracy import ErrorTable
 from estimator.measurements.calendar import SLOTS, Calendar
+from estimator.measurements.sensors import Sensor
 from estimator.network import GROUND
 
 SOURCE_STD = 0.01
-"""Of the source's voltage before the PMU is read, as a share of it."""
+"""Of the source's voltage before any is read, as a share of it."""
 
 COLUMNS = 256
 """Of z, solved at once: this bounds the memory."""
-
-Conductors = tuple[tuple[int, int], ...]
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Linearised:
 
     def __init__(self, metered: MeteredNetwork, loads: LoadPrior, settings: Floats) -> None:
         self.metered, network = metered, metered.network
-        self.power, self._root = loads.mean[0], _square_root(loads)
+        self.power, self._root, self.settings = loads.mean[0], _square_root(loads), settings
         counts = np.array([len(customer.ports) for customer in network.customers])
         ports = _across(np.vstack([customer.ports for customer in network.customers]), len(network.nodes))
         owner = np.repeat(np.arange(len(counts)), counts)
@@ -83,44 +84,25 @@ class Linearised:
         """(2 customer, z): each one's readings of kW and kvar."""
         chosen = self._root[(2 * customers[:, None] + np.arange(2)).ravel()].toarray()
         rows = np.pad(chosen, ((0, 0), (0, self._drive.shape[1] - chosen.shape[1])))
-        floor = EXACT * np.repeat(self.metered.rated_kva[customers], 2)
-        return self._in_noise(rows, self.power[customers].ravel(), floor)
+        size = np.sqrt(self.power[customers] ** 2 + _squares(rows).reshape(-1, 2))
+        sizes = np.zeros(self.power.shape)
+        sizes[customers] = size
+        noise = np.maximum(self.metered.power_std(sizes), EXACT * self.metered.rated_kva[:, None])
+        return np.asarray(rows / noise[customers].reshape(-1, 1))
 
-    def smart_voltage(self, customers: Ints) -> Floats:
-        """(customer, z): each one's reading of its voltage."""
-        topology = self.metered.topology
-        ports = _across(topology.meter_ports[customers], len(self.voltage_v))
-        noise_v = max(self.metered.metering.accuracy.voltage / 3, EXACT) * topology.meter_base_v[customers]
-        along = np.exp(-1j * np.angle(ports @ self.voltage_v)) / noise_v
-        return self._rows(_both_parts(sparse.diags_array(along) @ ports)[0::2])
-
-    def flows(self, conductors: Conductors) -> Floats:
-        """(2 conductor, z): each one's readings of kW and kvar."""
-        network = self.metered.network
-        ends = np.array([(network.elements[e].nodes[0, k], GROUND) for e, k in conductors], dtype=int)
-        at, through = _across(ends.reshape(-1, 2), len(self.voltage_v)), network.current_matrix([*conductors])
-        voltage_kv, current_a = at @ self.voltage_v / 1000, through @ self.voltage_v
-        change = _both_parts(sparse.diags_array(current_a.conj() / 1000) @ at)
-        flipped = sparse.diags_array(np.tile([1.0, -1.0], len(conductors)))
-        change += flipped @ _both_parts(sparse.diags_array(voltage_kv.conj()) @ through)
-        mean = (voltage_kv * current_a.conj()).view(float)
-        return self._in_noise(self._rows(change), mean, EXACT * self.metered.rated_kva.sum())
+    def sensor_rows(self, metered: MeteredNetwork, wanted: Bools) -> Floats:
+        """(sensor, z): the readings of the ``wanted`` among some metering's sensors."""
+        sensors = metered.sensors
+        rows = self._rows(_both_parts(sensors.gradient(self.voltage_v, self.settings)[wanted])[0::2])
+        size = sensors.read(self.voltage_v[None], self.settings[None])
+        size[:, wanted] = np.sqrt(size[:, wanted] ** 2 + _squares(rows))
+        return np.asarray(rows / metered.sensor_std(size)[0, wanted, None])
 
     def existing(self) -> Floats:
-        """(reading, z): those of the PMU and of the meters in place."""
-        metered, nodes = self.metered, self.metered.network.source_nodes
-        at = _across(np.column_stack([nodes, np.full(len(nodes), GROUND)]), len(self.voltage_v))
-        noise_v = max(metered.metering.accuracy.pmu / 3, EXACT) * metered.network.base_v[nodes]
-        pmu = self._rows(_both_parts(sparse.diags_array(1 / noise_v) @ at))
+        """(reading, z): those of the meters in place."""
+        metered = self.metered
         live = self.smart_power(np.flatnonzero(metered.metering.live))
-        return np.vstack(
-            [pmu, live, self.smart_voltage(metered.voltage_metered), self.flows(metered.metering.flows)]
-        )
-
-    def _in_noise(self, rows: Floats, mean: Floats, floor: Floats | float) -> Floats:
-        size = np.sqrt(mean**2 + _squares(rows))
-        rows /= np.maximum(size * self.metered.metering.accuracy.power / 3, floor)[:, None]
-        return rows
+        return np.vstack([live, self.sensor_rows(metered, np.ones(len(metered.sensors), dtype=bool))])
 
     def _rows(self, outputs: sparse.csr_array) -> Floats:
         """From coefficients on the voltages' real and imaginary parts, to coefficients on z."""
@@ -136,15 +118,27 @@ def smart_candidates(model: Linearised, customers: Ints) -> tuple[Floats, list[I
     """The readings that smart meters at these customers would add, and which rows are each one's."""
     metering, count = model.metered.metering, len(customers)
     new_voltage = metering.secondaries & ~metering.voltage[customers]
-    rows = np.vstack([model.smart_power(customers), model.smart_voltage(customers[new_voltage])])
+    everyone = MeteredNetwork(model.metered.network, replace(metering, others="voltage"))
+    wanted = everyone.sensors.at_customer.copy()
+    wanted[wanted] = np.isin(everyone.voltage_metered, customers[new_voltage])
+    rows = np.vstack([model.smart_power(customers), model.sensor_rows(everyone, wanted)])
     third = 2 * count + np.cumsum(new_voltage) - 1
     return rows, [np.array([2 * k, 2 * k + 1, third[k]][: 2 + new_voltage[k]]) for k in range(count)]
 
 
-def flow_candidates(model: Linearised, meters: list[Conductors]) -> tuple[Floats, list[Ints]]:
-    """The same for flow meters, each on some conductors."""
-    rows = model.flows(tuple(conductor for meter in meters for conductor in meter))
-    return rows, np.split(np.arange(len(rows)), np.cumsum([2 * len(meter) for meter in meters])[:-1])
+def grid_candidates(
+    model: Linearised, meters: list[tuple[Sensor, ...]], errors: ErrorTable
+) -> tuple[Floats, list[Ints]]:
+    """The same for meters on branches or buses. ``errors`` is for a metering of these sensors alone."""
+    offered = tuple(sensor for meter in meters for sensor in meter)
+    metered = MeteredNetwork(
+        model.metered.network, replace(model.metered.metering, sensors=offered, errors=errors)
+    )
+    wanted = ~metered.sensors.at_customer
+    row = {sensor: index for index, sensor in enumerate(compress(metered.sensors.each, wanted))}
+    return model.sensor_rows(metered, wanted), [
+        np.array([row[sensor] for sensor in meter]) for meter in meters
+    ]
 
 
 class Posterior:

@@ -10,8 +10,9 @@ from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.readings import Readings
 
 LEAST_POWER = 1e-3
-LEAST_PU = 1e-4
-"""The checks never trust a reading more than this, as a share of its rating: no model is that good."""
+LEAST_OF_SCALE = 1e-4
+"""The checks never trust a customer's power, or another reading, more than this share of its rating:
+no model is that good."""
 
 SET_ASIDE = 1e3
 """A reading that is set aside stays in BCSE with its deviation times this, so that it is still judged."""
@@ -42,7 +43,7 @@ def problem(
     loads = metered.loads(readings.without(power_out, np.zeros_like(power_out)), loose)
     loads = replace(loads, std=np.maximum(loads.std, LEAST_POWER * metered.rated_kva[:, None]))
     telemetry = _telemetry(metered, readings)
-    vague = SET_ASIDE * telemetry.std * np.fmax(1, np.abs(telemetry.value) * _is_gauge(metered))
+    vague = SET_ASIDE * telemetry.std * np.fmax(1, np.abs(telemetry.value) * ~metered.sensors.on_branch)
     return loads, replace(telemetry, std=np.where(sensor_out, vague, telemetry.std))
 
 
@@ -59,11 +60,14 @@ def weigh(
         prior = loads.total_std[..., 0] ** 2
         gained = np.clip(1 - state.uncertainty.power_std[..., 0] ** 2 / prior, 1e-12, 1 - 1e-12)
         redundancy = np.clip(state.uncertainty.redundancy, 1e-12, 1)
-        others = telemetry.std**2 * (1 / redundancy - 1)
+        doubt = state.sensor_std**2 - telemetry.std**2  # of a current's direction
+        others = state.sensor_std**2 * (1 / redundancy - 1) + np.maximum(doubt, 0)
         return Evidence(
             network_kw=(loads.mean[..., 0] + (state.power - loads.mean)[..., 0] / gained) * failed,
             network_std=np.sqrt(prior * (1 / gained - 1)),
-            innovation=bcse.residual(state.voltage_v, telemetry.value) / redundancy * failed,
+            innovation=metered.sensors.residual(telemetry.value, state.voltage_v, telemetry.settings)
+            / redundancy
+            * failed,
             innovation_std=np.sqrt(others + _telemetry(metered, readings).std ** 2),
             objective=bcse.objective(loads, telemetry, state),
             voltage_pu=np.abs(state.voltage_v) / metered.network.base_v,
@@ -82,17 +86,13 @@ def expected_flows(
     )
     nothing = np.full((len(readings), len(metered.balance.sensors)), np.nan)
     state = metered.balance.estimate(loads, Telemetry(nothing, nothing, readings.settings), tolerance_pu=1e-5)
-    flow_kw = metered.balance.sense(state.voltage_v)[:, metered.sensors.flow_kw]
+    flow_kw = metered.sensors.read(state.voltage_v, readings.settings)
     expected = np.where(state.converged[:, None], metered.flow_totals(flow_kw), np.nan)
     gross = np.abs(loads.mean[..., 0]) @ metered.below_flow_meters.T
     return expected, np.fmax(gross, np.abs(expected)) + LEAST_POWER * metered.rated_kva.sum()
 
 
-def _is_gauge(metered: MeteredNetwork) -> Bools:
-    return np.arange(len(metered.sensors)) >= metered.sensors.flow_kvar.stop
-
-
 def _telemetry(metered: MeteredNetwork, readings: Readings) -> Telemetry:
     telemetry = metered.telemetry(readings)
-    least = np.where(_is_gauge(metered), LEAST_PU, 0.1 * LEAST_POWER * metered.rated_kva.sum())
+    least = LEAST_OF_SCALE * metered.sensor_scale
     return replace(telemetry, std=np.maximum(telemetry.std, least))

@@ -86,13 +86,11 @@ class MeterHealth:
         """Which customers' power, and which sensors, are to stay out of the estimate."""
         kind, sensors = memory["kind"], self.metered.sensors
         wrong = (kind != NONE) & (kind != PHASE)
-        flows = np.zeros(len(sensors.flows), dtype=bool)
-        for conductors, held in zip(self.metered.flow_meters.values(), wrong[self.customers :], strict=True):
-            flows[conductors] = held
-        voltages = kind[self.metered.voltage_metered] == PHASE
-        return wrong[: self.customers], np.concatenate(
-            [flows, flows, voltages, np.zeros(2 * sensors.phases, dtype=bool)]
-        )
+        held = np.zeros(len(sensors), dtype=bool)
+        for meter, named in zip(self.metered.flow_meters, wrong[self.customers :], strict=True):
+            held[meter.sensors] = named
+        held[sensors.at_customer] = kind[self.metered.voltage_metered] == PHASE
+        return wrong[: self.customers], held
 
     def observe(self, readings: Readings, verdict: Verdict, memory: Memory) -> Findings:
         evidence, thresholds = verdict.evidence, self.thresholds
@@ -116,7 +114,7 @@ class MeterHealth:
             ],
             axis=1,
         )
-        voltage_sensors = self.metered.sensors.voltage_pu
+        voltage_sensors = self.metered.sensors.at_customer
         offsets = evidence.voltage_pu[:, self.choices] - evidence.voltage_pu[:, self.choices[:, :1]]
         misfit = (
             (evidence.innovation[:, voltage_sensors, None] - offsets)

@@ -16,6 +16,7 @@ from estimator.bad_data.thresholds import BadDataThresholds
 from estimator.bcse import LoadPrior
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.readings import Readings
+from estimator.statistics import mean_of
 
 CHI2_LEVEL = 0.99
 LIMITS = (4.5, 6.0)
@@ -30,6 +31,9 @@ MATERIAL = 0.2
 
 SUSPECT = -2.0
 """A smart meter with log odds above this starts outside BCSE, and needs the network to let it in."""
+
+IMPOSSIBLE_PU = 0.5
+"""A voltage that is this far from the nominal is rejected untested."""
 
 ROUNDS = 12
 
@@ -64,23 +68,22 @@ def screen(
     power_out = (prior_odds > SUSPECT) | held_power
 
     expected, gross = expected_flows(metered, readings, pseudo, power_out)
-    flow_gap = _unshared((metered.flow_totals(readings.flow[..., 0]) - expected) / gross)
-    group = _sensor_groups(metered)
-    value = metered.telemetry(readings).value
+    flow_gap = _unshared((metered.flow_totals(metered.sensor_values(readings)) - expected) / gross)
+    sensors, value = metered.sensors, metered.sensor_values(readings)
+    group = sensors.meter_of
     fixed = np.broadcast_to(held_sensor, value.shape).copy()
-    magnitudes = slice(metered.sensors.voltage_pu.start, metered.sensors.pmu_pu.stop)
-    fixed[:, magnitudes] |= np.abs(value[:, magnitudes] - 1) > 0.5
+    fixed[:, sensors.is_voltage] |= np.abs(value[:, sensors.is_voltage] - 1) > IMPOSSIBLE_PU
     far = np.abs(flow_gap) > np.maximum(FLOW_SIGMAS * thresholds.flow_spread, FLOW_GAP)
-    flows = metered.sensors.flow_kvar.stop
-    fixed[:, :flows] |= far[:, group[:flows]]
+    for meter, outright in zip(metered.flow_meters, far.T, strict=True):
+        fixed[:, meter.sensors] |= outright[:, None]
     fixed = _by_group(fixed, group)
 
-    # An item is a smart meter's power, a flow meter, a smart meter's voltage, or the PMU.
+    # An item is a smart meter's power, or one of ``sensors.meters``.
     out = np.hstack([power_out, fixed])
     locked = np.hstack([np.broadcast_to(held_power, power_out.shape), fixed])
     evidence = weigh(metered, readings, pseudo, power_out, fixed[:, group])
     limit = chi2.ppf(CHI2_LEVEL, np.maximum((~np.isnan(value) & ~fixed[:, group]).sum(axis=1), 1))
-    limit *= np.mean(thresholds.sensor_scale**2)
+    limit *= max(mean_of(thresholds.sensor_scale**2), 1)
     chi2_failed = evidence.objective > limit
 
     def reweigh(steps: Ints) -> None:
@@ -152,23 +155,21 @@ def _sensor_odds(
     evidence: Evidence,
 ) -> Floats:
     score = odds.of_residual(evidence.innovation / evidence.innovation_std / thresholds.sensor_scale, limits)
-    flows = metered.sensors.flow_kvar.stop
-    group = _sensor_groups(metered)[:flows]
-    per_conductor = gross[:, group] / np.bincount(group)[group] * 2
-    score[:, :flows][np.abs(evidence.innovation[:, :flows]) < MATERIAL * per_conductor] = -np.inf
+    sensors = metered.sensors
+    for meter, kw in zip(metered.flow_meters, gross.T, strict=True):
+        own = meter.sensors
+        size = np.where(
+            sensors.is_angle[own], 1.0, np.outer(kw, sensors.phase_share[own] / sensors.kva_per_unit[own])
+        )
+        score[:, own] = np.where(
+            np.abs(evidence.innovation[:, own]) < MATERIAL * size, -np.inf, score[:, own]
+        )
     return np.where(np.isnan(score + value), -np.inf, score)
 
 
-def _sensor_groups(metered: MeteredNetwork) -> Ints:
-    """Which item each sensor belongs to: a flow meter and the PMU are each rejected whole."""
-    meter = np.zeros(len(metered.sensors.flows), dtype=np.int64)
-    for index, conductors in enumerate(metered.flow_meters.values()):
-        meter[conductors] = index
-    voltages = len(metered.flow_meters) + np.arange(len(metered.voltage_metered) + 1)
-    return np.concatenate([meter, meter, voltages[:-1], np.full(2 * metered.sensors.phases, voltages[-1])])
-
-
 def _by_group(values: np.ndarray, group: Ints) -> np.ndarray:
+    if not len(group):
+        return values
     order = np.argsort(group, kind="stable")
     return np.maximum.reduceat(
         values[:, order], np.searchsorted(group[order], np.arange(group.max() + 1)), axis=1

@@ -52,7 +52,7 @@ def _pseudo(profile: Profile, reactive: Reactive, span: MinMax, readings: Readin
 
 def meter_kw(metered: MeteredNetwork, readings: Readings) -> Floats:
     """(time, power meter): the smart meters' kW, then each flow meter's total."""
-    return np.hstack([readings.kw, metered.flow_totals(readings.flow[..., 0])])
+    return np.hstack([readings.kw, metered.flow_totals(metered.sensor_values(readings))])
 
 
 def learn_thresholds(
@@ -89,7 +89,7 @@ def learn_thresholds(
         log_error_std=log_error_std,
         network_scale=np.maximum(_scatter((evidence.network_kw - few.kw) / evidence.network_std), 1),
         sensor_scale=np.maximum(_scatter(evidence.innovation / evidence.innovation_std), 1),
-        flow_spread=_scatter((metered.flow_totals(few.flow[..., 0]) - expected) / gross),
+        flow_spread=_scatter((metered.flow_totals(metered.sensor_values(few)) - expected) / gross),
         longest_run=_longest_runs(meter_kw(metered, history)),
     )
 

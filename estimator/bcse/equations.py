@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estimator.arrays import Complexes, Floats, Ints
-from estimator.bcse.measurements import Sensors
+from estimator.bcse.sensitivity import source_modes
+from estimator.bcse.sensor_layout import Sensors
 from estimator.linalg.multifrontal_plan import RIGHT_SIDE, Queries, Terms
-from estimator.network import GROUND, Network
+from estimator.measurements.sensors import branch_of
+from estimator.network import GROUND
 from estimator.network.topology import Topology
 
 ROTATION = np.exp(0.25j * np.pi)
 """Kirchhoff's law is turned by this, so that every pivot is safe in resistive and in reactive networks."""
 
-SOURCE_STD_PU = (0.02, 0.002)
-"""How far the source's voltage may stray from the model: in positive sequence, and in the other two."""
 
 STIFF_A = 3e7
 """A line whose admittance times its voltage exceeds this (a switch) needs a probe for its variance."""
@@ -43,13 +43,16 @@ class Rows(NamedTuple):
     voltage: Ints  # (node + 1, 2) real and imaginary volts; the last is the earth
     power: Ints  # (customer, 2)
     port: Ints  # (port, 3, 2): the current, and its derivatives by kW and by the conjugate voltage
-    voltage_sensor: Ints  # (voltage sensor, 5): gradient, weighted gradient, residual
+    voltage_sensor: Ints  # (voltage sensor, 4): gradient, and weighted gradient
+    conductor: Ints  # (metered conductor, 2 × 2): a reading's derivatives by its voltage and by its current
+    residual: Ints  # (sensor,)
     inputs: int
     control: Ints  # (term,) s**power - default**power
     mean: Ints  # (customer, 2)
     precision: Ints  # (customer, 3): kW², kW·kvar, kvar²
     reading: Ints  # (sensor,)
-    variance_or_weight: Ints  # (sensor,) a flow meter's variance, or a voltage sensor's weight
+    variance_or_weight: Ints  # (sensor,) a branch sensor's variance, or a voltage sensor's weight
+    direction: Ints  # (branch sensor, 2) see ``CurrentReadings``
     loading: Ints  # (customer, 2, rank) precision @ factors
     gram: Ints  # (rank, rank) I + factorsᵀ @ precision @ factors
     size: int
@@ -74,22 +77,23 @@ class Equations:
         nodes, customers = len(network.nodes), len(network.customers)
         self.ports = np.concatenate([customer.ports for customer in network.customers])
         self.port_owner = np.repeat(np.arange(customers), [len(c.ports) for c in network.customers])
-        pmu = np.column_stack([network.source_nodes, np.full(sensors.phases, GROUND)])
-        read = np.array(sensors.voltages, dtype=int)
-        self.voltage_sensors = np.concatenate([topology.meter_ports[read], pmu, pmu])
-        self.voltage_sensor_base_v = np.concatenate(
-            [topology.meter_base_v[read], *[network.base_v[pmu[:, 0]]] * 2]
-        )
-        self.flow_matrix = network.current_matrix(list(sensors.flows))
-        self.flow_nodes = np.array([network.elements[e].nodes[0, at] for e, at in sensors.flows], dtype=int)
+        self.on_branch, self.on_bus = np.flatnonzero(sensors.on_branch), np.flatnonzero(~sensors.on_branch)
         self.branch_matrix = network.current_matrix(network.branches)
         self.stiff = np.flatnonzero(abs(self.branch_matrix) @ network.base_v > STIFF_A)
 
         unknown = _Counter()
         self.voltage, self.balance = unknown.take(nodes, 2), unknown.take(nodes, 2)
         self.power = unknown.take(customers, 2)
-        self.flow, self.probe = unknown.take(len(sensors.flows), 2), unknown.take(len(self.stiff), 2)
-        self.source, self.factor = unknown.take(sensors.phases, 2), unknown.take(rank)
+        self.flow, self.probe = unknown.take(len(self.on_branch)), unknown.take(len(self.stiff), 2)
+        self.source, self.factor = unknown.take(len(network.emf_v), 2), unknown.take(rank)
+        self._flows_at: dict[str, list[int]] = {}
+        for sensor, multiplier in zip(self.on_branch, self.flow.tolist(), strict=True):
+            element = network.element_index[branch_of(sensors.each[sensor].place)]
+            self._flows_at.setdefault(self._first_to_go(element), []).append(multiplier)
+        odd = [own for own in self._flows_at.values() if len(own) % 2]
+        self.spare = unknown.take(len(odd))  # pivots come in pairs
+        for own, spare in zip(odd, self.spare.tolist(), strict=True):
+            own.append(spare)
         self.unknowns = unknown.used
 
         row = _Counter(ONE + 1)
@@ -98,29 +102,35 @@ class Equations:
             voltage=row.take(nodes + 1, 2),
             power=row.take(customers, 2),
             port=row.take(len(self.ports), 3, 2),
-            voltage_sensor=row.take(len(self.voltage_sensors), 5),
+            voltage_sensor=row.take(len(sensors.ports), 4),
+            conductor=row.take(len(sensors.conductor_node), 4),
+            residual=row.take(len(sensors)),
             inputs=row.used,
             control=row.take(sum(len(control.powers) for control in network.controls)),
             mean=row.take(customers, 2),
             precision=row.take(customers, 3),
             reading=row.take(len(sensors)),
             variance_or_weight=row.take(len(sensors)),
+            direction=row.take(len(self.on_branch), 2),
             loading=row.take(customers, 2, rank),
             gram=row.take(rank, rank),
             size=row.used,
         )
         self._parts: list[list[np.ndarray]] = []
 
+    def _first_to_go(self, element: int) -> str:
+        return min(self.topology.buses(element), key=self.topology.elimination_turn.__getitem__)
+
     def groups(self) -> list[list[int]]:
         """The pivots: each customer, then bus by bus, a line's sensors with the first of its ends to go."""
         network, topology = self.network, self.topology
         by_bus: dict[str, list[int]] = {bus: [] for bus in topology.elimination_order}
-        turn = {bus: index for index, bus in enumerate(by_bus)}
         for node, bus in enumerate(topology.bus_of):
             by_bus[bus] += np.column_stack([self.voltage[node], self.balance[node]]).ravel().tolist()
-        measured = [*self.sensors.flows, *(network.branches[branch] for branch in self.stiff)]
-        for (element, _), pair in zip(measured, [*self.flow, *self.probe], strict=True):
-            by_bus[min(topology.buses(element), key=turn.__getitem__)] += pair.tolist()
+        for bus, multipliers in self._flows_at.items():
+            by_bus[bus] += multipliers
+        for branch, pair in zip(self.stiff, self.probe, strict=True):
+            by_bus[self._first_to_go(network.branches[branch][0])] += pair.tolist()
         by_bus[topology.root] += [*self.source.ravel(), *self.factor]
         return [*self.power.tolist(), *by_bus.values()]
 
@@ -132,7 +142,8 @@ class Equations:
         self._customer_currents()
         self._customer_measurements()
         self._voltage_sensors()
-        self._flow_meters()
+        self._branch_sensors()
+        self._probes()
         row, column, weight, left, right = (np.concatenate(part) for part in zip(*self._parts, strict=True))
         return Terms(row, column, weight.astype(float), left, right)
 
@@ -219,19 +230,19 @@ class Equations:
         self._add(self.factor[:, None], self.factor, np.tri(len(self.factor)), rows.gram)
 
     def _voltage_sensors(self) -> None:
-        """Hᵀ R⁻¹ H and Hᵀ R⁻¹ (z - h), for magnitudes and the PMU's angles."""
+        """Hᵀ R⁻¹ H and Hᵀ R⁻¹ (z - h), for magnitudes and angles."""
         voltage_sensor = self.rows.voltage_sensor
         for i in range(2):
-            for sensor, node, sign in _ends(self.voltage_sensors):
+            for sensor, node, sign in _ends(self.sensors.ports):
                 self._add(
                     self.voltage[node, i],
                     RIGHT_SIDE,
                     sign,
                     voltage_sensor[sensor, 2 + i],
-                    voltage_sensor[sensor, 4],
+                    self.rows.residual[self.on_bus[sensor]],
                 )
             for j in range(2):
-                for sensor, node, other, sign in _end_pairs(self.voltage_sensors):
+                for sensor, node, other, sign in _end_pairs(self.sensors.ports):
                     row, column = self.voltage[node, i], self.voltage[other, j]
                     self._add(
                         row,
@@ -241,23 +252,30 @@ class Equations:
                         voltage_sensor[sensor, j],
                     )
 
-    def _flow_meters(self) -> None:
-        """S = V conj(I), as a constraint softened by its variance: a weight would swamp a switch's row."""
+    def _branch_sensors(self) -> None:
+        """Each reading as a constraint softened by its variance: a weight would swamp a switch's row."""
         rows, sensors = self.rows, self.sensors
-        for part, channels in enumerate((sensors.flow_kw, sensors.flow_kvar)):
-            self._add(self.flow[:, part], self.flow[:, part], -1.0, rows.variance_or_weight[channels])
-            self._add(self.flow[:, part], RIGHT_SIDE, 1.0, rows.reading[channels])
-        entries = self.flow_matrix.tocoo()
-        flow, here, there = self.flow[entries.row], self.flow_nodes[entries.row], entries.col
+        self._add(self.flow, self.flow, -1.0, rows.variance_or_weight[self.on_branch])
+        self._add(self.flow, RIGHT_SIDE, 1.0, rows.residual[self.on_branch])
+        self._add(self.spare, self.spare, 1.0)
+        flow = self.flow[np.searchsorted(self.on_branch, sensors.conductor_sensor)]
+        for i, sign in enumerate((1.0, -1.0)):
+            self._add(flow, self.voltage[sensors.conductor_node, i], sign, rows.conductor[:, i])
+        for term, matrix in sensors.current_terms.items():
+            entries, scale = matrix.tocoo(), [ONE, *rows.control][term]
+            for i, first in enumerate((1, 1j)):
+                for j, second in enumerate((1, 1j)):
+                    weight, by_current = (
+                        (first * second * entries.data).real,
+                        rows.conductor[entries.row, 2 + i],
+                    )
+                    self._add(flow[entries.row], self.voltage[entries.col, j], weight, by_current, scale)
+
+    def _probes(self) -> None:
         probes = self.branch_matrix[self.stiff].tocoo()
         self._add(self.probe, self.probe, -PROBE_VARIANCE_A2)
-        for i, first in enumerate((1, 1j)):
-            self._add_complex(self.probe[probes.row], self.voltage[probes.col, i], first * probes.data)
-            for j, second in enumerate((1, 1j)):
-                weight = first * np.conj(entries.data * second) / 1000
-                self._add_complex(flow, self.voltage[here, i], weight, rows.voltage[there, j])
-                self._add_complex(flow, self.voltage[there, j], weight, rows.voltage[here, i])
-                self._add_complex(flow, RIGHT_SIDE, -weight, rows.voltage[here, i], rows.voltage[there, j])
+        for i, unit in enumerate((1, 1j)):
+            self._add_complex(self.probe[probes.row], self.voltage[probes.col, i], unit * probes.data)
 
     def queries(self) -> tuple[Queries, dict[str, slice]]:
         """The 2×2 covariances that we report, three numbers each, and where each kind lies among them."""
@@ -282,14 +300,15 @@ class Equations:
                         pair = [self.voltage[node[a], u], self.voltage[node[b], v]]
                         parts.append([*pair, product, targets[owner[a], entry]])
 
-        for kind, pairs in (("voltage", self.voltage), ("power", self.power), ("flow", self.flow)):
+        for kind, pairs in (("voltage", self.voltage), ("power", self.power)):
             of_pairs(ask(kind, len(pairs)), pairs)
+        of_pairs(ask("flow", len(self.flow)), np.column_stack([self.flow, self.flow]))
         of_pairs(ask("probe", len(self.probe)), self.probe)
-        sensor, end = np.nonzero(self.voltage_sensors != GROUND)
+        sensor, end = np.nonzero(self.sensors.ports != GROUND)
         of_sums(
-            ask("gauge", len(self.voltage_sensors)),
+            ask("voltage_sensor", len(self.sensors.ports)),
             sensor,
-            self.voltage_sensors[sensor, end],
+            self.sensors.ports[sensor, end],
             1.0 - 2 * end + 0j,
         )
         entries = self.branch_matrix.tocoo()
@@ -300,15 +319,6 @@ class Equations:
         return Queries(
             row[first], column[first], np.bincount(back, weight).astype(float), target[first]
         ), places
-
-
-def source_modes(network: Network) -> Complexes:
-    """(sequence, node): the current injected when a symmetrical component strays by one deviation."""
-    phase = np.arange(len(network.emf_v))
-    turns = np.exp(2j * np.pi * np.outer(phase, phase) / len(phase))
-    return np.array(
-        [network.source_current(network.emf_v * turns[k] * SOURCE_STD_PU[1 if k else 0]) for k in phase]
-    )
 
 
 def _ends(ports: Ints) -> list[tuple[Ints, Ints, int]]:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.arrays import Floats, Ints
-from estimator.bcse.equations import ONE, ROTATION, Rows
+from estimator.arrays import Complexes, Floats, Ints
+from estimator.bcse.equations import ONE, ROTATION, Equations, Rows
+from estimator.bcse.sensor_kernels import branch_reading, quantity_codes, voltage_residual
 from estimator.linalg.multifrontal_kernels import answer_queries, factorise, substitute
 from estimator.linalg.multifrontal_plan import Plan
 from estimator.linalg.simd import LANES, compiled, gather, scatter, step_length
@@ -16,6 +17,9 @@ MAX_STEP_PU = 0.25
 ROUNDING_PU = 1e-5
 """Below this, a step that has stopped shrinking is the rounding error of a near-zero impedance."""
 
+PATIENT_ITERATIONS, FLOATING_PU = 15, 2e-4
+"""After so many, the same of an unearthed part's common voltage, where its phases are metered to earth."""
+
 
 class Wiring(NamedTuple):
     """What the iteration needs of the network. Unknowns are listed as in ``Equations``."""
@@ -24,11 +28,48 @@ class Wiring(NamedTuple):
     ports: Ints
     port_owner: Ints
     port_share: Floats
-    voltage_sensors: Ints
-    voltage_sensor_base_v: Floats
-    angles: int  # the last so many gauges read an angle
+    code: Ints  # (sensor,) see ``sensor_kernels``
+    on_bus: Ints  # the sensors that read a voltage
+    sensor_ports: Ints  # of those
+    sensor_base_v: Floats
+    conductor_sensor: Ints
+    conductor_direction: Ints  # its sensor's index among those on branches
+    conductor_node: Ints
+    entry_start: (
+        Ints  # (conductor + 1,) its current is the sum of these entries' admittance × scale × voltage
+    )
+    entry_node: Ints
+    entry_scale: Ints  # a row of the value table
+    entry_admittance: Complexes
     voltage_unknown: int  # the first of its block
     power_unknown: int
+
+
+def wiring_of(equations: Equations) -> Wiring:
+    sensors, scales = equations.sensors, [ONE, *equations.rows.control]
+    terms = {scales[term]: matrix.tocoo() for term, matrix in sensors.current_terms.items()}
+    parts = [(m.row, m.col, np.full(m.nnz, scale), m.data) for scale, m in terms.items()]
+    conductor, node, scale, admittance = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(conductor, kind="stable")
+    return Wiring(
+        base_v=equations.network.base_v,
+        ports=equations.ports,
+        port_owner=equations.port_owner,
+        port_share=1 / np.bincount(equations.port_owner)[equations.port_owner],
+        code=quantity_codes(sensors),
+        on_bus=equations.on_bus,
+        sensor_ports=sensors.ports,
+        sensor_base_v=sensors.base_v,
+        conductor_sensor=sensors.conductor_sensor,
+        conductor_direction=np.searchsorted(equations.on_branch, sensors.conductor_sensor),
+        conductor_node=sensors.conductor_node,
+        entry_start=np.searchsorted(conductor[order], np.arange(len(sensors.conductor_node) + 1)),
+        entry_node=node[order].astype(np.int64),
+        entry_scale=scale[order].astype(np.int64),
+        entry_admittance=admittance[order].astype(complex),
+        voltage_unknown=int(equations.voltage[0, 0]),
+        power_unknown=int(equations.power[0, 0]),
+    )
 
 
 class Scratch(NamedTuple):
@@ -41,7 +82,7 @@ class Scratch(NamedTuple):
 
 @compiled
 def _linearise(wiring: Wiring, rows: Rows, q: Floats) -> None:
-    """The ports' currents and the voltage sensors' residuals at the present state, with their derivatives."""
+    """The ports' currents and the sensors' residuals at the present state, with their derivatives."""
     for port in range(len(wiring.ports)):
         a, b = rows.voltage[wiring.ports[port, 0], 0], rows.voltage[wiring.ports[port, 1], 0]
         power, out = rows.power[wiring.port_owner[port], 0], rows.port[port, 0, 0]
@@ -56,32 +97,44 @@ def _linearise(wiring: Wiring, rows: Rows, q: Floats) -> None:
             q[out, lane], q[out + 1, lane] = current.real, current.imag
             q[out + 2, lane], q[out + 3, lane] = by_power.real, by_power.imag
             q[out + 4, lane], q[out + 5, lane] = by_voltage.real, by_voltage.imag
-    count = len(wiring.voltage_sensors)
-    for voltage_sensor in range(count):
-        a, b = (
-            rows.voltage[wiring.voltage_sensors[voltage_sensor, 0], 0],
-            rows.voltage[wiring.voltage_sensors[voltage_sensor, 1], 0],
-        )
+    _linearise_sensors(wiring, rows, q)
+
+
+@compiled
+def _linearise_sensors(wiring: Wiring, rows: Rows, q: Floats) -> None:
+    for index, sensor in enumerate(wiring.on_bus):
+        a, b = rows.voltage[wiring.sensor_ports[index, 0], 0], rows.voltage[wiring.sensor_ports[index, 1], 0]
         reading, weight, out = (
-            rows.reading[voltage_sensor - count],
-            rows.variance_or_weight[voltage_sensor - count],
-            rows.voltage_sensor[voltage_sensor, 0],
+            rows.reading[sensor],
+            rows.variance_or_weight[sensor],
+            rows.voltage_sensor[index, 0],
         )
+        code, base_v, residual = wiring.code[sensor], wiring.sensor_base_v[index], rows.residual[sensor]
         for lane in range(LANES):
-            real, imag = q[a, lane] - q[b, lane], q[a + 1, lane] - q[b + 1, lane]
-            size = np.sqrt(real * real + imag * imag)
-            if voltage_sensor < count - wiring.angles:
-                base = wiring.voltage_sensor_base_v[voltage_sensor]
-                by_real, by_imag, residual = (
-                    real / (size * base),
-                    imag / (size * base),
-                    q[reading, lane] - size / base,
-                )
-            else:
-                by_real, by_imag = -imag / size**2, real / size**2
-                residual = (q[reading, lane] - np.arctan2(imag, real) + np.pi) % (2 * np.pi) - np.pi
-            q[out, lane], q[out + 1, lane], q[out + 4, lane] = by_real, by_imag, residual
-            q[out + 2, lane], q[out + 3, lane] = by_real * q[weight, lane], by_imag * q[weight, lane]
+            across = complex(q[a, lane] - q[b, lane], q[a + 1, lane] - q[b + 1, lane])
+            q[residual, lane], slope = voltage_residual(code, q[reading, lane], across, base_v)
+            q[out, lane], q[out + 1, lane] = slope.real, -slope.imag
+            q[out + 2, lane], q[out + 3, lane] = slope.real * q[weight, lane], -slope.imag * q[weight, lane]
+    for sensor in wiring.conductor_sensor:
+        for lane in range(LANES):
+            q[rows.residual[sensor], lane] = q[rows.reading[sensor], lane]
+    for conductor, sensor in enumerate(wiring.conductor_sensor):
+        here, out = rows.voltage[wiring.conductor_node[conductor], 0], rows.conductor[conductor, 0]
+        given = rows.direction[wiring.conductor_direction[conductor], 0]
+        for lane in range(LANES):
+            current = 0j
+            for entry in range(wiring.entry_start[conductor], wiring.entry_start[conductor + 1]):
+                there = rows.voltage[wiring.entry_node[entry], 0]
+                admittance = wiring.entry_admittance[entry] * q[wiring.entry_scale[entry], lane]
+                current += admittance * complex(q[there, lane], q[there + 1, lane])
+            voltage, direction = (
+                complex(q[here, lane], q[here + 1, lane]),
+                complex(q[given, lane], q[given + 1, lane]),
+            )
+            part, by_voltage, by_current = branch_reading(wiring.code[sensor], voltage, current, direction)
+            q[rows.residual[sensor], lane] -= part
+            q[out, lane], q[out + 1, lane] = by_voltage.real, by_voltage.imag
+            q[out + 2, lane], q[out + 3, lane] = by_current.real, by_current.imag
 
 
 @compiled
@@ -143,8 +196,9 @@ def gauss_newton(
                     continue
                 # What is left after this step is about its length times the rate of convergence.
                 rate = min(1.0, max(size[lane] / before[lane], 0.01)) if iteration > 1 else 1.0
+                rounding_pu = ROUNDING_PU if iteration < PATIENT_ITERATIONS else FLOATING_PU
                 if size[lane] * rate < tolerance_pu or (
-                    iteration > 1 and rate > 0.9 and size[lane] < ROUNDING_PU
+                    iteration > 1 and rate > 0.9 and size[lane] < rounding_pu
                 ):
                     iterations[steps[lane]], active[lane] = iteration, 0.0
                 elif not np.isfinite(size[lane]):

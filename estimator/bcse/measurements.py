@@ -8,38 +8,6 @@ from estimator.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Sensors:
-    """Where the sensors are. Their readings are laid out in one row, in the order of these slices."""
-
-    flows: tuple[tuple[int, int], ...]  # (element, position at terminal 1) of each metered conductor
-    voltages: tuple[int, ...]  # the customers whose voltage is read
-    phases: int  # of the PMU, at the source's bus
-
-    @property
-    def flow_kw(self) -> slice:
-        return slice(0, len(self.flows))
-
-    @property
-    def flow_kvar(self) -> slice:
-        return slice(len(self.flows), 2 * len(self.flows))
-
-    @property
-    def voltage_pu(self) -> slice:
-        return slice(self.flow_kvar.stop, self.flow_kvar.stop + len(self.voltages))
-
-    @property
-    def pmu_pu(self) -> slice:
-        return slice(self.voltage_pu.stop, self.voltage_pu.stop + self.phases)
-
-    @property
-    def pmu_rad(self) -> slice:
-        return slice(self.pmu_pu.stop, self.pmu_pu.stop + self.phases)
-
-    def __len__(self) -> int:
-        return self.pmu_rad.stop
-
-
-@dataclass(frozen=True)
 class Telemetry:
     """The sensors' readings, (time, sensor), NaN where there is none; and the (time, control) settings."""
 

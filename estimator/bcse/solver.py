@@ -5,14 +5,17 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from estimator.arrays import Bools, Complexes, Floats, Ints
+from estimator.bcse.current_readings import CurrentReadings
 from estimator.bcse.equations import PROBE_VARIANCE_A2, Equations
-from estimator.bcse.gauss_newton import Scratch, Wiring, gauss_newton
-from estimator.bcse.measurements import LoadPrior, Sensors, Telemetry
+from estimator.bcse.gauss_newton import Scratch, gauss_newton, wiring_of
+from estimator.bcse.measurements import LoadPrior, Telemetry
+from estimator.bcse.sensor_layout import Sensors
 from estimator.bcse.sweep_kernels import multiply_rows
 from estimator.bcse.sweeps import Sweeps, pays
 from estimator.errors import InputError
 from estimator.linalg.multifrontal_plan import make_plan
 from estimator.linalg.simd import LANES, Workspace
+from estimator.measurements.sensor_kinds import CURRENT, CURRENT_ANGLE
 from estimator.network.topology import Topology
 
 MAX_FRONT = 800
@@ -23,6 +26,9 @@ UNKNOWN_RATINGS = 100.0
 
 CACHED_VALUES = 500_000
 """The inputs are laid out for so many values at a time, which keeps them in the cache."""
+
+ROUGH_PU = 1e-3
+"""The tolerance of the first state, which only gives currents their direction."""
 
 _ABSENT = 1e30
 
@@ -46,6 +52,7 @@ class State:
     voltage_v: Complexes  # (time, node)
     power: Floats  # (time, customer, 2): the DLE, -Re and -Im of V conj(I) with I the estimated injection
     iterations: Ints  # (time,)
+    sensor_std: Floats  # (time, sensor) as weighed: a current's grows where its direction is in doubt
     uncertainty: Uncertainty | None = None
 
     @property
@@ -74,17 +81,8 @@ class BCSE:
                 f"The network is too heavily meshed: {len(topology.loops)} loops, closed by "
                 f"{', '.join(topology.loops)}. Open enough of these to leave it nearly radial."
             )
-        self._wiring = Wiring(
-            base_v=self.network.base_v,
-            ports=equations.ports,
-            port_owner=equations.port_owner,
-            port_share=1 / np.bincount(equations.port_owner)[equations.port_owner],
-            voltage_sensors=equations.voltage_sensors,
-            voltage_sensor_base_v=equations.voltage_sensor_base_v,
-            angles=sensors.phases,
-            voltage_unknown=int(equations.voltage[0, 0]),
-            power_unknown=int(equations.power[0, 0]),
-        )
+        self._wiring = wiring_of(equations)
+        self._currents = CurrentReadings(sensors) if sensors.of(CURRENT, CURRENT_ANGLE).any() else None
         self._sweeps = (
             Sweeps(equations, self._wiring, self._plan) if not rank and pays(equations, self._plan) else None
         )
@@ -110,26 +108,49 @@ class BCSE:
         tolerance_pu: float = 1e-8,
     ) -> State:
         """Minimise the weighted squared residuals of every step, from ``start_v`` or a typical state."""
-        steps = len(loads.mean)
-        voltage_v = np.empty((steps, len(self.network.nodes)), dtype=complex)
-        voltage_v[:] = self.topology.typical_v if start_v is None else start_v
-        unknown = np.isnan(loads.mean)
-        known = loads
+        unknown, known = np.isnan(loads.mean), loads
         if unknown.any():
             known = replace(
                 loads, mean=np.where(unknown, 0.0, loads.mean), std=np.where(unknown, self._vague, loads.std)
             )
+        start_v = self.topology.typical_v if start_v is None else start_v
+        direction = np.zeros(telemetry.value.shape, dtype=complex)
+        if self._currents:
+            first = self._solve(
+                known, self._currents.without_currents(telemetry), direction, start_v, ROUGH_PU
+            )[0]
+            start_v = np.where(first.converged[:, None], first.voltage_v, start_v)
+            telemetry, direction = self._currents.direct(known, telemetry, start_v)
+        state, answers = self._solve(known, telemetry, direction, start_v, tolerance_pu, uncertainty)
+        if not uncertainty:
+            return state
+        with np.errstate(all="ignore"):  # a step that diverged is flagged, not warned of
+            return replace(state, uncertainty=self._uncertainty(answers, state.voltage_v, loads, telemetry))
+
+    def _solve(
+        self,
+        known: LoadPrior,
+        telemetry: Telemetry,
+        direction: Complexes,
+        start_v: Complexes,
+        tolerance_pu: float,
+        uncertainty: bool = False,
+    ) -> tuple[State, Floats]:
+        """The optimum; and if asked, the (time, covariance, 3) answers to the plan's queries."""
+        steps = len(known.mean)
+        voltage_v = np.empty((steps, len(self.network.nodes)), dtype=complex)
+        voltage_v[:] = start_v
+        directions = np.ascontiguousarray(direction[:, self.sensors.on_branch]).view(float)
         power = known.mean.reshape(steps, -1).copy()
         iterations = np.zeros(steps, dtype=np.int64)
-        if self._sweeps and loads.correlation is None:
-            self._sweeps.solve(known, telemetry, voltage_v, power, tolerance_pu, iterations)
-        found = None
+        if self._sweeps and known.correlation is None:
+            self._sweeps.solve(known, telemetry, directions, voltage_v, power, tolerance_pu, iterations)
         scratch = Scratch(*self._workspace.arrays)
         answers = np.empty((steps, len(scratch.answers) if uncertainty else 0))
         run = LANES * max(1, CACHED_VALUES // (LANES * self._equations.rows.size))
         for rows in (slice(start, start + run) for start in range(0, steps, run)):
             if uncertainty or not iterations[rows].all():
-                inputs = self._inputs(known.take(rows), telemetry.take(rows))
+                inputs = self._inputs(known.take(rows), telemetry.take(rows), directions[rows])
                 tables = (self._plan, self._wiring, self._equations.rows, scratch, inputs)
                 found_here = (
                     voltage_v[rows].view(float),
@@ -139,10 +160,8 @@ class BCSE:
                     answers[rows],
                 )
                 gauss_newton(*tables, *found_here)
-        if uncertainty:
-            with np.errstate(all="ignore"):  # a step that diverged is flagged, not warned of
-                found = self._uncertainty(answers.reshape(steps, -1, 3), voltage_v, loads, telemetry)
-        return State(voltage_v, power.reshape(steps, -1, 2), iterations, found)
+        state = State(voltage_v, power.reshape(steps, -1, 2), iterations, np.array(telemetry.std))
+        return state, answers.reshape(steps, answers.shape[1] // 3, 3)
 
     def current_a(self, voltage_v: Complexes) -> Complexes:
         """(time, branch): the branch currents of a state."""
@@ -151,27 +170,10 @@ class BCSE:
         multiply_rows(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(voltage_v), current_a)
         return current_a
 
-    def sense(self, voltage_v: Complexes) -> Floats:
-        """(time, sensor): what exact sensors would read, the paper's h(s)."""
-        flow = (
-            voltage_v[:, self._equations.flow_nodes]
-            * (self._equations.flow_matrix @ voltage_v.T).T.conj()
-            / 1000
-        )
-        across, phases = self._across(voltage_v), self.sensors.phases
-        size = np.abs(across) / self._equations.voltage_sensor_base_v
-        return np.hstack([flow.real, flow.imag, size[:, :-phases], np.angle(across[:, -phases:])])
-
-    def residual(self, voltage_v: Complexes, value: Floats) -> Floats:
-        """(time, sensor): z - h(s), with angles taken the short way round."""
-        residual = value - self.sense(voltage_v)
-        angles = self.sensors.pmu_rad
-        residual[:, angles] = (residual[:, angles] + np.pi) % (2 * np.pi) - np.pi
-        return residual
-
     def objective(self, loads: LoadPrior, telemetry: Telemetry, state: State) -> Floats:
         """(time,): the weighted sum of squared residuals, which is χ² with a degree for each sensor."""
-        total = np.nansum((self.residual(state.voltage_v, telemetry.value) / telemetry.std) ** 2, axis=1)
+        residual = self.sensors.residual(telemetry.value, state.voltage_v, telemetry.settings)
+        total = np.nansum((residual / state.sensor_std) ** 2, axis=1)
         errors = np.nan_to_num(state.power - loads.mean)[..., None]
         columns = errors if loads.factors is None else np.concatenate([errors, loads.factors], axis=-1)
         columns = np.nan_to_num(columns / loads.std[..., None])
@@ -184,12 +186,7 @@ class BCSE:
         total += gram[:, 0, 0] - (gram[:, 1:, :1] * shared).sum(axis=(1, 2))
         return np.where(state.converged, total, np.inf)
 
-    def _across(self, voltage_v: Complexes) -> Complexes:
-        voltage_sensors = self._equations.voltage_sensors
-        ends = voltage_v[:, voltage_sensors] * (voltage_sensors >= 0)
-        return ends[..., 0] - ends[..., 1]
-
-    def _inputs(self, loads: LoadPrior, telemetry: Telemetry) -> Floats:
+    def _inputs(self, loads: LoadPrior, telemetry: Telemetry, directions: Floats) -> Floats:
         """Each step's given values, in the order of ``Rows``."""
         mean = loads.mean.reshape(len(loads.mean), -1)
         steps = len(mean)
@@ -201,9 +198,8 @@ class BCSE:
             precision[..., 1] = -loads.correlation * inverse[..., 0] * inverse[..., 1]
             precision /= 1 - loads.correlation[..., None] ** 2
         absent = np.isnan(telemetry.value)
-        uncertainty = np.where(absent, _ABSENT, telemetry.std**2)
-        voltage_sensors = slice(self.sensors.flow_kvar.stop, None)
-        uncertainty[:, voltage_sensors] = ~absent[:, voltage_sensors] / uncertainty[:, voltage_sensors]
+        variance = np.where(absent, _ABSENT, telemetry.std**2)
+        variance_or_weight = np.where(self.sensors.on_branch, variance, ~absent / variance)
         factors = np.zeros((*loads.mean.shape, self.rank))
         if loads.factors is not None:
             factors[..., : loads.factors.shape[-1]] = loads.factors
@@ -217,7 +213,8 @@ class BCSE:
             mean,
             precision,
             np.where(absent, 0.0, telemetry.value),
-            uncertainty,
+            variance_or_weight,
+            directions,
             loading,
             gram,
         ]
@@ -234,18 +231,12 @@ class BCSE:
         current = found["current"]
         current[:, equations.stiff] = probed - PROBE_VARIANCE_A2 * np.array([1, 0, 1])
 
-        across = self._across(voltage_v)
-        scale = np.broadcast_to(equations.voltage_sensor_base_v, across.shape).copy()
-        scale[:, -sensors.phases :] = np.abs(across[:, -sensors.phases :])
-        across[:, -sensors.phases :] *= 1j
-        variance = telemetry.std**2
-        flows = sensors.flow_kvar.stop
-        redundancy = np.hstack(
-            [
-                -np.hstack([found["flow"][..., 0], found["flow"][..., 2]]) * variance[:, :flows],
-                1 - _along(found["gauge"], across) / scale**2 / variance[:, flows:],
-            ]
-        )
+        across, angles = sensors.across_v(voltage_v), sensors.is_angle[~sensors.on_branch]
+        scale = np.where(angles, np.abs(across), sensors.base_v)
+        estimated = _along(found["voltage_sensor"], np.where(angles, 1j, 1) * across) / scale**2
+        redundancy = np.array(telemetry.std**2)
+        redundancy[:, sensors.on_branch] *= -found["flow"][..., 0]
+        redundancy[:, ~sensors.on_branch] = 1 - estimated / redundancy[:, ~sensors.on_branch]
         power_std = np.sqrt(np.maximum(found["power"][..., ::2], 0))
         return Uncertainty(
             power_std=power_std,

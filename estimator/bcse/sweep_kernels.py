@@ -7,6 +7,7 @@ import numpy as np
 
 from estimator.arrays import Complexes, Floats, Ints
 from estimator.bcse.gauss_newton import Wiring
+from estimator.bcse.sensor_kernels import branch_reading, voltage_residual
 from estimator.linalg.multifrontal_plan import Index
 from estimator.linalg.simd import LANES, compiled, gather, load, splat, step_length, store
 
@@ -34,8 +35,7 @@ class Triangles(NamedTuple):
 class Linear(NamedTuple):
     jacobian: Floats
     transposed: Floats
-    flow_nodes: Ints
-    flow_rows: Rows
+    through: Rows  # (metered conductor, node) admittances
     source: Rows  # the current injected by each deviation of the source, then by the source itself
 
 
@@ -127,37 +127,41 @@ def _inject(wiring: Wiring, source: Rows, state: Floats, voltage: Floats, curren
 
 @compiled
 def _sense(
-    wiring: Wiring, linear: Linear, voltage: Floats, multiplier: Floats, miss: Floats, seed: Floats
+    wiring: Wiring,
+    linear: Linear,
+    voltage: Floats,
+    direction: Floats,
+    multiplier: Floats,
+    miss: Floats,
+    seed: Floats,
 ) -> None:
     """Take h(V) from ``miss``, and add to ``seed`` the gradient of λᵀh by the voltages."""
-    flows, (start, column, value) = len(linear.flow_nodes), linear.flow_rows
-    for flow in range(flows):
-        here = _get(voltage, linear.flow_nodes[flow])
-        outward = _less_row(_spread(0j), start[flow], start[flow + 1], column, value, voltage)
-        power = _times_conjugate(here, outward)
-        store(miss, flow, load(miss, flow) + power[0] * splat(1e-3))
-        store(miss, flows + flow, load(miss, flows + flow) + power[1] * splat(1e-3))
-        weight = (load(multiplier, flow), load(multiplier, flows + flow))
-        _add(seed, linear.flow_nodes[flow], -1e-3, _times_conjugate(_spread(1 + 0j), _times(weight, outward)))
-        for entry in range(start[flow], start[flow + 1]):
-            _add(seed, column[entry], 1e-3, _times(_times_conjugate(weight, here), _spread(value[entry])))
-    for voltage_sensor in range(len(wiring.voltage_sensors)):
-        a, b, row = (
-            2 * wiring.voltage_sensors[voltage_sensor, 0],
-            2 * wiring.voltage_sensors[voltage_sensor, 1],
-            2 * flows + voltage_sensor,
-        )
+    (start, column, value), found = linear.through, np.empty((4, LANES))
+    for conductor, sensor in enumerate(wiring.conductor_sensor):
+        node, code = wiring.conductor_node[conductor], wiring.code[sensor]
+        given = 2 * wiring.conductor_direction[conductor]
+        _put(found, 0, _less_row(_spread(0j), start[conductor], start[conductor + 1], column, value, voltage))
         for lane in range(LANES):
-            real, imag = voltage[a, lane] - voltage[b, lane], voltage[a + 1, lane] - voltage[b + 1, lane]
-            size = np.sqrt(real * real + imag * imag)
-            if voltage_sensor < len(wiring.voltage_sensors) - wiring.angles:
-                miss[row, lane] -= size / wiring.voltage_sensor_base_v[voltage_sensor]
-                slope = complex(real, -imag) * (
-                    multiplier[row, lane] / (size * wiring.voltage_sensor_base_v[voltage_sensor])
-                )
-            else:
-                miss[row, lane] = (miss[row, lane] - np.arctan2(imag, real) + np.pi) % (2 * np.pi) - np.pi
-                slope = complex(-imag, -real) * (multiplier[row, lane] / size**2)
+            part, by_voltage, by_current = branch_reading(
+                code,
+                complex(voltage[2 * node, lane], voltage[2 * node + 1, lane]),
+                complex(-found[0, lane], -found[1, lane]),
+                complex(direction[given, lane], direction[given + 1, lane]),
+            )
+            weight = multiplier[sensor, lane]
+            miss[sensor, lane] -= part
+            found[0, lane], found[1, lane] = by_voltage.real * weight, by_voltage.imag * weight
+            found[2, lane], found[3, lane] = by_current.real * weight, by_current.imag * weight
+        _add(seed, node, 1.0, _get(found, 0))
+        for entry in range(start[conductor], start[conductor + 1]):
+            _add(seed, column[entry], 1.0, _times(_get(found, 1), _spread(value[entry])))
+    for index, sensor in enumerate(wiring.on_bus):
+        a, b = 2 * wiring.sensor_ports[index, 0], 2 * wiring.sensor_ports[index, 1]
+        code, base_v = wiring.code[sensor], wiring.sensor_base_v[index]
+        for lane in range(LANES):
+            across = complex(voltage[a, lane] - voltage[b, lane], voltage[a + 1, lane] - voltage[b + 1, lane])
+            miss[sensor, lane], slope = voltage_residual(code, miss[sensor, lane], across, base_v)
+            slope *= multiplier[sensor, lane]
             seed[a, lane] += slope.real
             seed[a + 1, lane] += slope.imag
             seed[b, lane] -= slope.real
@@ -249,7 +253,14 @@ def _solve_small(small: Floats, vector: Floats) -> None:
 def scratch_sizes(nodes: int, sensors: int, states: int) -> list[int]:
     """The rows of each array that ``iterate`` works in."""
     by_node = 2 * nodes + 2
-    return [*[by_node] * 5, *[states] * 4, *[sensors] * 4, max(by_node, states, sensors), sensors**2]
+    return [
+        *[by_node] * 5,
+        *[states] * 4,
+        *[sensors] * 4,
+        max(by_node, states, sensors),
+        sensors**2,
+        2 * sensors,
+    ]
 
 
 @compiled
@@ -262,6 +273,7 @@ def iterate(
     load_std: Floats,
     value: Floats,
     std: Floats,
+    directions: Floats,
     voltage_v: Floats,
     power: Floats,
     tolerance_pu: float,
@@ -271,13 +283,14 @@ def iterate(
     jacobian, transposed = linear.jacobian, linear.transposed
     (sensors, states), nodes = jacobian.shape, 2 * len(wiring.base_v) + 2
     voltage, before, seed, adjoint, current, state, mean, variance, move = scratch[:9]
-    reading, noise, multiplier, miss, work, small = scratch[9:]
+    reading, noise, multiplier, miss, work, small, direction = scratch[9:]
     active, size, last = np.ones(LANES), np.zeros(LANES), np.zeros(LANES)
     for first in range(0, len(chosen), LANES):
         steps = chosen[np.minimum(first + np.arange(LANES), len(chosen) - 1)]
         gather(power, steps, mean, 0)
         gather(voltage_v, steps, before, 0)
         gather(load_std, steps, variance, 0)
+        gather(directions, steps, direction, 0)
         for row in range(states):
             store(
                 variance,
@@ -313,7 +326,7 @@ def iterate(
                 break
             for row in range(sensors):
                 store(miss, row, load(reading, row) - load(noise, row) * load(multiplier, row))
-            _sense(wiring, linear, voltage, multiplier, miss, seed)
+            _sense(wiring, linear, voltage, direction, multiplier, miss, seed)
             _solve(lu, seed, work, adjoint)
             _pull_back(wiring, linear.source, state, voltage, adjoint, move, seed)
             for row in range(states):  # x = mean + D Hᵀλ, and how far the state has to go back for that

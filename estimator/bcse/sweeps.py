@@ -14,21 +14,23 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from estimator.arrays import Complexes, Floats, Ints
-from estimator.bcse.equations import Equations, source_modes
+from estimator.bcse.equations import Equations
 from estimator.bcse.gauss_newton import Wiring
 from estimator.bcse.measurements import LoadPrior, Telemetry
+from estimator.bcse.sensitivity import by_injection, by_load, source_modes
+from estimator.bcse.sensor_layout import Sensors
 from estimator.bcse.sweep_kernels import Linear, Rows, Triangles, iterate, scratch_sizes
 from estimator.linalg.multifrontal_plan import Plan, turn_of
 from estimator.linalg.simd import Workspace
 
 
 def pays(equations: Equations, plan: Plan) -> bool:
-    """Whether sweeps cost less than the sparse solver. They also need a reciprocal network."""
+    """Whether sweeps cost less than the sparse solver. They need reciprocity, and no metered regulator."""
     dense = len(equations.sensors) ** 2 * equations.power.size / 2
     general = (plan.pivots * np.diff(plan.start) ** 2).sum() / 2 + len(plan.term_weight)
     admittance = equations.network.admittance()
     reciprocal = (abs(admittance - admittance.T) > 1e-9 * abs(admittance)).nnz == 0
-    return bool(reciprocal and dense < 2 * general)
+    return bool(reciprocal and len(equations.sensors.current_terms) == 1 and dense < 2 * general)
 
 
 class Sweeps:
@@ -38,13 +40,12 @@ class Sweeps:
         self.network, self.wiring = equations.network, wiring
         self._order = np.argsort(turn_of(plan)[equations.voltage[:, 0]])  # leaves first, and near in memory
         modes = source_modes(self.network)
-        jacobian = _reference_jacobian(equations, wiring, modes)
+        jacobian = _reference_jacobian(equations.sensors, modes)
         self._scratch = Workspace(scratch_sizes(len(self.network.nodes), *jacobian.shape))
         self.linear = Linear(
             jacobian=jacobian,
             transposed=jacobian.T.copy(),
-            flow_nodes=equations.flow_nodes,
-            flow_rows=_rows(equations.flow_matrix),
+            through=_rows(equations.sensors.current_terms[0]),
             source=_rows(
                 sparse.csr_array(np.vstack([modes, self.network.source_current(self.network.emf_v)]))
             ),
@@ -66,6 +67,7 @@ class Sweeps:
         self,
         loads: LoadPrior,
         telemetry: Telemetry,
+        directions: Floats,
         voltage_v: Complexes,
         power: Floats,
         tolerance_pu: float,
@@ -85,6 +87,7 @@ class Sweeps:
                 load_std,
                 value,
                 std,
+                directions,
                 voltage_v.view(float),
                 power,
                 tolerance_pu,
@@ -98,25 +101,9 @@ def _rows(matrix: sparse.csr_array) -> Rows:
     )
 
 
-def _reference_jacobian(equations: Equations, wiring: Wiring, modes: Complexes) -> Floats:
+def _reference_jacobian(sensors: Sensors, modes: Complexes) -> Floats:
     """(sensor, state): the change of each reading with kW, kvar and the source's deviations, in one sweep."""
-    network = equations.network
-    voltage = np.append(equations.topology.typical_v, 0)
-    here, flow = equations.flow_nodes, np.arange(len(equations.flow_nodes))
-    by_current = np.pad(equations.flow_matrix.toarray(), ((0, 0), (0, 1))) * voltage[here, None].conj() / 1000
-    by_own = np.zeros_like(by_current)
-    by_own[flow, here] = (equations.flow_matrix @ voltage[:-1]).conj() / 1000
-    across = voltage[wiring.voltage_sensors[:, 0]] - voltage[wiring.voltage_sensors[:, 1]]
-    slope = across.conj() / np.abs(across) / wiring.voltage_sensor_base_v
-    slope[-wiring.angles :] = -1j / across[-wiring.angles :]
-    voltage_sensors = np.zeros((len(slope), len(voltage)), dtype=complex)
-    voltage_sensors[np.arange(len(slope)), wiring.voltage_sensors[:, 0]] = slope
-    voltage_sensors[np.arange(len(slope)), wiring.voltage_sensors[:, 1]] -= slope
-    # A reading changes by Re(by_voltage @ dV).
-    by_voltage = np.vstack([by_current + by_own, 1j * (by_current - by_own), voltage_sensors])[:, :-1]
-    adjoint = np.pad(splu(network.admittance()).solve(by_voltage.T.copy()), ((0, 1), (0, 0)))
-    first, second = wiring.ports.T
-    per_kw = 1000 * wiring.port_share / (voltage[first] - voltage[second]).conj()
-    by_port = (adjoint[second] - adjoint[first]) * per_kw[:, None]
-    by_power = np.add.reduceat(by_port, np.searchsorted(wiring.port_owner, np.arange(len(network.customers))))
-    return np.ascontiguousarray(np.vstack([by_power, (modes @ adjoint[:-1]).conj()]).T).view(float)
+    network, voltage_v = sensors.network, sensors.topology.typical_v
+    injected = by_injection(network, sensors.gradient(voltage_v, network.default_settings))
+    by_state = np.vstack([by_load(network, injected, voltage_v), (modes @ injected[:-1]).conj()])
+    return np.ascontiguousarray(by_state.T).view(float)

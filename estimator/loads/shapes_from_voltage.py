@@ -38,8 +38,8 @@ def learn_shapes(metered: MeteredNetwork, history: Readings, known: Bools, kvar_
     read = (~np.isnan(residual)).sum(axis=0)
     projected = shapes.T @ np.nan_to_num(residual) / np.maximum(read, 1)
     noise = np.where(read > 0, std_of(residual) / np.sqrt(np.maximum(read, 1)) + 1e-7, np.nan)
-    flows = slice(metered.sensors.flow_kvar.stop)
-    projected[:, flows], noise[flows] = 0.0, 1e-4 * size.sum()
+    flows = metered.sensors.on_branch
+    projected[:, flows], noise[flows] = 0.0, 1e-4 * size.sum() / metered.sensors.kva_per_unit[flows]
 
     mean = np.tile(mean_of(history.power), (count, 1, 1))
     std = strength[:, None] * size * ~known + 1e-4 * size
@@ -49,7 +49,11 @@ def learn_shapes(metered: MeteredNetwork, history: Readings, known: Bools, kvar_
         np.broadcast_to(KVAR_CORRELATION * np.sign(kvar_per_kw), std.shape),
     )
     blank = Telemetry(projected * np.nan, projected * np.nan, np.tile(mean_of(history.settings), (count, 1)))
-    value = np.where(np.isnan(noise), np.nan, bcse.sense(bcse.estimate(loads, blank).voltage_v) + projected)
+    value = np.where(
+        np.isnan(noise),
+        np.nan,
+        metered.sensors.read(bcse.estimate(loads, blank).voltage_v, blank.settings) + projected,
+    )
     telemetry = replace(blank, value=value, std=np.broadcast_to(noise, value.shape))
     # A wrong model leaves residuals that do not average away; then the voltages are believed less.
     misfit = np.median(bcse.objective(loads, telemetry, bcse.estimate(loads, telemetry))) / len(
@@ -73,11 +77,17 @@ def _shapes(calendar: Calendar, relative: Floats) -> tuple[Floats, Floats]:
 
 
 def _residuals(metered: MeteredNetwork, readings: Readings, usual: Floats) -> Floats:
-    """Each sensor's reading less a power flow of the loads, from the PMU's voltage."""
+    """Each reading less a power flow of the loads, from the buses' voltages or else the customers'."""
     telemetry, power = metered.telemetry(readings), np.where(np.isnan(readings.power), usual, readings.power)
-    pmu = np.where(np.arange(len(metered.sensors)) >= metered.sensors.pmu_pu.start, telemetry.value, np.nan)
+    sensors = metered.sensors
+    upstream = ~sensors.on_branch & ~sensors.at_customer & ~np.isnan(telemetry.value)
+    upstream |= sensors.at_customer & ~upstream.any(axis=1, keepdims=True)
     loads = LoadPrior(power, np.broadcast_to(1e-5 * metered.rated_kva[:, None], power.shape))
-    state = metered.bcse().estimate(loads, replace(telemetry, value=pmu), tolerance_pu=1e-7)
+    state = metered.bcse().estimate(
+        loads, replace(telemetry, value=np.where(upstream, telemetry.value, np.nan)), tolerance_pu=1e-7
+    )
     return np.where(
-        state.converged[:, None], metered.bcse().residual(state.voltage_v, telemetry.value), np.nan
+        state.converged[:, None],
+        sensors.residual(telemetry.value, state.voltage_v, telemetry.settings),
+        np.nan,
     )

@@ -1,5 +1,6 @@
 """Meter readings as arrays: the only thing that crosses from the world to the estimator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
@@ -8,6 +9,8 @@ import pandas as pd
 
 from estimator.arrays import Bools, Floats, Ints
 from estimator.measurements.calendar import Calendar
+from estimator.measurements.sensor_kinds import NO_PHASE
+from estimator.measurements.sensors import SOURCE, Sensor
 
 
 def _no_rows() -> Ints:
@@ -36,9 +39,9 @@ class Readings:
     time: pd.DatetimeIndex
     power: Floats  # (time, customer, 2) kW and kvar
     voltage_pu: Floats  # (time, customer)
-    flow: Floats  # (time, metered conductor, 2) kW and kvar
-    pmu: Floats  # (time, phase, 2) per unit and degrees
+    grid: Floats  # (time, sensor) of the sensors on branches and buses, each in its kind's unit
     settings: Floats  # (time, control)
+    sensors: tuple[Sensor, ...]  # the columns of ``grid``
     late: Arrivals = field(default_factory=Arrivals)
     bills: Arrivals = field(default_factory=Arrivals)
     earlier_kw: Floats | None = None  # (time, customer) at the same hour of the last day that has arrived
@@ -50,6 +53,31 @@ class Readings:
     def kw(self) -> Floats:
         return self.power[..., 0]
 
+    @property
+    def flow(self) -> Floats:
+        """(time, metered conductor, 2): the kW and kvar of the flow meters that read by phase."""
+        return self._pairs(lambda sensor: sensor.phase != NO_PHASE, "kw", "kvar")
+
+    @property
+    def pmu(self) -> Floats:
+        """(time, phase, 2): the voltage at the source, in per unit and degrees."""
+        return self._pairs(lambda sensor: sensor.place == SOURCE, "voltage_pu", "voltage_deg")
+
+    def _pairs(self, wanted: Callable[[Sensor], bool], *quantities: str) -> Floats:
+        column = {(s.place, s.phase, s.kind.quantity): k for k, s in enumerate(self.sensors) if wanted(s)}
+        places = dict.fromkeys(key[:2] for key in column if key[2] in quantities)
+        columns = np.array([column.get((*place, q), -1) for place in places for q in quantities], dtype=int)
+        return np.pad(self.grid, ((0, 0), (0, 1)), constant_values=np.nan)[:, columns.reshape(-1, 2)]
+
+    @property
+    def matrix(self) -> Floats:
+        """(time, channel): every measured value, in the order of ``sensors.every_channel``."""
+        return np.hstack([self.power.reshape(len(self), 2 * self.kw.shape[1]), self.voltage_pu, self.grid])
+
+    def with_matrix(self, matrix: Floats) -> "Readings":
+        power, voltage_pu, grid = split_channels(matrix, self.kw.shape[1])
+        return replace(self, power=power, voltage_pu=voltage_pu, grid=grid)
+
     @cached_property
     def calendar(self) -> Calendar:
         return Calendar.of(self.time)
@@ -59,10 +87,12 @@ class Readings:
 
     def take(self, rows: Ints | Bools | slice) -> "Readings":
         """Some steps, in any order, without the arrivals."""
-        series = (self.time, self.power, self.voltage_pu, self.flow, self.pmu, self.settings)
-        time, power, voltage_pu, flow, pmu, settings = (values[rows] for values in series)
+        series = (self.time, self.power, self.voltage_pu, self.grid, self.settings)
+        time, power, voltage_pu, grid, settings = (values[rows] for values in series)
         earlier, leaked = (None if kw is None else kw[rows] for kw in (self.earlier_kw, self.leaked_kw))
-        return Readings(time, power, voltage_pu, flow, pmu, settings, earlier_kw=earlier, leaked_kw=leaked)
+        return Readings(
+            time, power, voltage_pu, grid, settings, self.sensors, earlier_kw=earlier, leaked_kw=leaked
+        )
 
     def between(self, start: int, stop: int) -> "Readings":
         """A run of steps, with what arrived during it."""
@@ -73,3 +103,11 @@ class Readings:
         """These readings less some customers' power and voltage; the masks may lack the time axis."""
         kept_power = np.where(power[..., None], np.nan, self.power)
         return replace(self, power=kept_power, voltage_pu=np.where(voltage, np.nan, self.voltage_pu))
+
+
+def split_channels(values: np.ndarray, customers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(..., channel) values as those of the (customer, 2) powers, the customers' voltages, and the grid."""
+    power, voltage, grid = (
+        np.array(part) for part in np.split(values, [2 * customers, 3 * customers], axis=-1)
+    )
+    return power.reshape(*power.shape[:-1], customers, 2), voltage, grid

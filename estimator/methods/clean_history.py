@@ -30,9 +30,10 @@ def clean_history(training: TrainingData, trust_flows: bool = True) -> Floats:
     whole = np.where(np.isnan(history.kw), usual, history.kw)
     versions, flows = (
         np.stack([whole, np.where(odd, usual, whole)]),
-        metered.flow_totals(history.flow[..., 0]),
+        metered.flow_totals(metered.sensor_values(history)),
     )
-    for meter in np.argsort(-metered.below_flow_meters.sum(axis=1), kind="stable") if trust_flows else ():
+    reads_kw = [meter.family == "power" for meter in metered.flow_meters]
+    for meter in np.lexsort([reads_kw, -metered.below_flow_meters.sum(axis=1)]) if trust_flows else ():
         below = metered.below_flow_meters[meter] > 0  # the nearest meter comes last, and so decides
         with_odd, without = _misses(versions[..., below].sum(axis=-1), flows[:, meter])
         denied[:, below] = (without < with_odd)[:, None]

@@ -24,7 +24,11 @@ def signals(metered: MeteredNetwork, readings: Readings) -> Floats:
     """(row, signal): each live voltage's drop; each customer's late reading, if any; and a zero."""
     earlier = [] if readings.earlier_kw is None else [readings.earlier_kw]
     return np.hstack(
-        [metered.voltage_drop(readings)[:, metered.metering.voltage], *earlier, np.zeros((len(readings), 1))]
+        [
+            metered.voltage_drops.of(readings)[:, metered.metering.voltage],
+            *earlier,
+            np.zeros((len(readings), 1)),
+        ]
     )
 
 

@@ -93,6 +93,13 @@ class Network:
         return {element.name: index for index, element in enumerate(self.elements)}
 
     @cached_property
+    def nodes_by_bus(self) -> dict[str, list[int]]:
+        nodes: dict[str, list[int]] = {}
+        for node in range(len(self.nodes)):
+            nodes.setdefault(self.bus(node), []).append(node)
+        return nodes
+
+    @cached_property
     def default_settings(self) -> Floats:
         return np.array([control.default for control in self.controls], dtype=float)
 

@@ -169,11 +169,14 @@ class Topology:
 
     @cached_property
     def meter_base_v(self) -> Floats:
-        """The nominal voltage across each smart meter: 1, √3 or 2 times that of its bus."""
-        ends = np.append(self.no_load_v * self.network.energised, 0)[self.meter_ports]
+        return self.base_across_v(self.meter_ports)
+
+    def base_across_v(self, ports: Ints) -> Floats:
+        """The nominal voltage across each (port, 2) pair of nodes: 1, √3 or 2 times that of its bus."""
+        ends = np.append(self.no_load_v * self.network.energised, 0)[ports]
         apart = np.round(np.angle(ends[:, 0] * ends[:, 1].conj()) / (np.pi / 6)) * np.pi / 6
         factor = np.where((ends != 0).all(axis=1), np.abs(1 - np.exp(1j * apart)), 1.0)
-        return self.network.base_v[self.meter_ports.max(axis=1)] * np.where(factor > 0, factor, 1.0)
+        return self.network.base_v[ports.max(axis=1)] * np.where(factor > 0, factor, 1.0)
 
     def meter_voltage_pu(self, voltage_v: Complexes) -> Floats:
         """What exact smart meters would read, from (time, node) voltages."""
@@ -198,3 +201,7 @@ class Topology:
                 near[other] = (near[other] | others) - {bus, other}
                 heapq.heappush(heap, (len(near[other]), number[other], other))
         return [*order, self.root]
+
+    @cached_property
+    def elimination_turn(self) -> dict[str, int]:
+        return {bus: turn for turn, bus in enumerate(self.elimination_order)}

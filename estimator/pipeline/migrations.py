@@ -18,7 +18,27 @@ class Record:
     fields: dict[str, Any]
 
 
-STEPS: tuple[Callable[[str, Content], Content], ...] = ()
+def _list_the_sensors(kind: str, content: Content) -> Content:
+    """Version 1 had kW and kvar on some conductors at a first terminal, and always a PMU at the source."""
+    if kind == "model":
+        trained = content["trained"].fields
+        network, metering = trained["network"].fields, trained["metering"].fields
+        elements = [element.fields for element in network["elements"]]
+
+        def sensors(kinds: tuple[str, str], element: int, position: int) -> list[Record]:
+            phase = int(network["nodes"][elements[element]["nodes"][0, position]].rpartition(".")[2])
+            return [
+                Record("Sensor", {"kind": k, "place": elements[element]["name"], "phase": phase})
+                for k in kinds
+            ]
+
+        listed = [sensors(("flow_kw", "flow_kvar"), *conductor) for conductor in metering.pop("flows")]
+        listed += [sensors(("pmu_voltage", "pmu_angle"), 0, phase) for phase in range(len(network["emf_v"]))]
+        metering["sensors"] = tuple(sensor for pair in listed for sensor in pair)
+    return content
+
+
+STEPS: tuple[Callable[[str, Content], Content], ...] = (_list_the_sensors,)
 """The first takes a file's kind and its content in version 1, and returns that in version 2; and so on."""
 
 VERSION = len(STEPS) + 1

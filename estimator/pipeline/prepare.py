@@ -9,6 +9,9 @@ from estimator.arrays import Floats
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.readings import Readings
 
+SAME_FRAME_DEG = 5.0
+"""Angles that are this near to the model's are taken to share its zero."""
+
 
 def carry_forward(settings: Floats, before: Floats) -> Floats:
     """A setting that is not reported stays as it last was."""
@@ -16,8 +19,12 @@ def carry_forward(settings: Floats, before: Floats) -> Floats:
 
 
 def align_angles(metered: MeteredNetwork, readings: Readings) -> Readings:
-    """Turn a real PMU's angles, whose zero is arbitrary, into the model's frame."""
-    model = np.angle(metered.topology.typical_v[metered.network.source_nodes])
-    offset = np.degrees(np.angle(np.nansum(np.exp(1j * (np.radians(readings.pmu[..., 1]) - model)), axis=1)))
-    turn = np.where(np.abs(offset) > 5, offset, 0.0)
-    return replace(readings, pmu=readings.pmu - turn[:, None, None] * np.array([0, 1]))
+    """Turn real PMUs' angles, whose zero is arbitrary, into the model's frame."""
+    sensors = metered.sensors
+    model = np.angle(
+        sensors.across_v(metered.topology.typical_v[None])[:, sensors.is_angle[~sensors.on_branch]]
+    )
+    read = metered.sensor_values(readings)[:, sensors.is_angle & ~sensors.on_branch]
+    offset = np.degrees(np.angle(np.nansum(np.exp(1j * (read - model)), axis=1)))
+    turn = np.where(np.abs(offset) > SAME_FRAME_DEG, offset, 0.0)
+    return replace(readings, grid=readings.grid - np.outer(turn, [s.kind.is_angle for s in readings.sensors]))

@@ -100,19 +100,12 @@ class Validator:
         checks = Checks(
             *(np.concatenate(columns) for columns in zip(*(vars(p).values() for p in parts), strict=True))
         )
-        out, sensors = checks.sensor_out, metered.sensors
-        voltage_out = np.zeros_like(checks.power_out)
-        voltage_out[:, metered.voltage_metered] = out[:, sensors.voltage_pu]
-        clean = replace(
-            readings.without(checks.power_out, voltage_out),
-            flow=np.where(
-                np.stack([out[:, sensors.flow_kw], out[:, sensors.flow_kvar]], -1), np.nan, readings.flow
-            ),
-            pmu=np.where(
-                np.stack([out[:, sensors.pmu_pu], out[:, sensors.pmu_rad]], -1), np.nan, readings.pmu
-            ),
-            settings=np.concatenate(settings),
+        matrix, channel = (
+            readings.without(checks.power_out, np.zeros_like(checks.power_out)).matrix,
+            metered.sensors.channel,
         )
+        matrix[:, channel] = np.where(checks.sensor_out, np.nan, matrix[:, channel])
+        clean = replace(readings.with_matrix(matrix), settings=np.concatenate(settings))
         return clean, checks
 
     def _checks(self, readings: Readings, verdict: Verdict, findings: Findings) -> Checks:

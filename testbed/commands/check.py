@@ -10,8 +10,9 @@ import pandas as pd
 from estimator.arrays import Complexes, Floats
 from estimator.bcse import LoadPrior
 from estimator.bcse.metered_network import MeteredNetwork
-from estimator.measurements.metering import Accuracy, Metering, flow_conductors
-from estimator.measurements.readings import Readings
+from estimator.measurements.accuracy import NO_ERROR
+from estimator.measurements.metering import Metering
+from estimator.measurements.sensors import SOURCE, sensors_of
 from estimator.network import Network
 from estimator.network.topology import Topology
 from estimator.pipeline.estimate import solve
@@ -55,21 +56,18 @@ def check(feeder: str | Path) -> Check:
     """
     loaded = load_feeder(locate("feeder", feeder))
     network, topology = loaded.network, Topology(loaded.network)
-    flows = flow_conductors(network, list(place_flow_meters(topology, None)))
+    sensors = sensors_of(network, {"flow": place_flow_meters(topology, None), "pmu": (SOURCE,)})
     metered = MeteredNetwork(
-        network, Metering(np.ones(len(network.customers), dtype=bool), flows, 1.0, accuracy=Accuracy(0, 0, 0))
+        network, Metering(np.ones(len(network.customers), dtype=bool), sensors, 1.0, accuracy=NO_ERROR)
     )
-    bcse, sensors = metered.bcse(), metered.sensors
+    bcse = metered.bcse()
     rated = np.array([(customer.kw, customer.kvar) for customer in network.customers])
     vary = np.random.default_rng(0).uniform(0.8, 1.0, (len(LEVELS), len(rated), 1))
     power = rated * np.reshape(LEVELS, (-1, 1, 1)) * vary
     time = pd.date_range("2017-01-01", periods=len(LEVELS), freq="4h")
     truth = solve_series(loaded, time, power[..., 0], power[..., 1], np.ones(len(time), dtype=bool))
 
-    exact = bcse.sense(truth.voltage_v)
-    flow = np.stack([exact[:, sensors.flow_kw], exact[:, sensors.flow_kvar]], axis=-1)
-    pmu = np.stack([exact[:, sensors.pmu_pu], np.degrees(exact[:, sensors.pmu_rad])], axis=-1)
-    readings = Readings(time, power, exact[:, sensors.voltage_pu], flow, pmu, truth.settings)
+    readings = metered.exact_readings(time, power, truth.voltage_v, truth.settings)
     state, status = solve(metered, readings, LoadPrior(power * np.nan, power * np.nan))
     branch_v = network.base_v[[network.elements[line].nodes[0, at] for line, at in network.branches]]
     wrong_va = (np.abs(bcse.current_a(state.voltage_v) - truth.current_a) * branch_v).max(axis=1, initial=0)

@@ -22,7 +22,7 @@ from testbed.cache import digest
 from testbed.evaluation.holdout import holdout_table
 from testbed.readings.load import Format, Source, checked_table, load_readings
 from testbed.readings.long_table import LongReadings
-from testbed.results.bad_data_tables import check_tables
+from testbed.results.bad_data_tables import check_tables, wholly_rejected
 from testbed.results.folder import claim, results_folder, write_file, write_tables
 from testbed.results.state_tables import Tables, estimate_tables, violations_table
 
@@ -115,7 +115,7 @@ class Model:
                 f"{source}: its step is {step.total_seconds() / 60:g} minutes, and the model's is "
                 f"{step_h * 60:g}. Set `step_minutes: {step_h * 60:g}` with --format, or fit on this step."
             )
-        live, stepper = self._readings(table, source), self.stepper(defence=defence)
+        (live, assumed), stepper = self._readings(table, source), self.stepper(defence=defence)
         with threadpool_limits(1):
             validated = stepper._validator.validate(live, progress)
             estimates = stepper._estimator.advance(validated, progress)
@@ -126,6 +126,7 @@ class Model:
             "violations": violations_table(metered.network, tables),
             "holdout": holdout_table(metered, validated, estimates),
         }
+        notes = [*notes, *assumed, *wholly_rejected(tables)]
         if out is None:
             return Estimate(tables, tuple(notes), None)
         from testbed.report.estimate import estimate_report  # matplotlib is slow to import
@@ -168,7 +169,8 @@ class Model:
             self.method, trained.network.nodes, trained.metering.live, trained.thresholds.profile.mean
         )
 
-    def _readings(self, table: pd.DataFrame, source: str) -> Readings:
+    def _readings(self, table: pd.DataFrame, source: str) -> tuple[Readings, list[str]]:
+        """The arrays, and notes of what was assumed or set aside."""
         zoned = pd.DatetimeIndex(table["time"][:1]).tz is not None
         if zoned != (self.timezone is not None):
             raise InputError(
@@ -176,11 +178,11 @@ class Model:
                 f"{self.timezone or 'none'}. Give both the same, with `timezone` in --format."
             )
         metered = self._metered
-        long = LongReadings(table, metered.network, source, self._ignored)
-        readings = long.readings(
-            metered.metering.flows, metered.metering.step_h, metered.topology, in_history=False
-        )
-        return replace(readings, time=readings.time.tz_convert(self.timezone)) if zoned else readings
+        long = LongReadings(table, metered.topology, source, self._ignored)
+        readings = long.readings(metered.metering.sensors, metered.metering.step_h, in_history=False)
+        return replace(
+            readings, time=readings.time.tz_convert(self.timezone)
+        ) if zoned else readings, long.series.notes
 
 
 _KEYS = ("trained", "method", "feeder", "timezone", "ignored", "notes")
@@ -224,17 +226,13 @@ class Stepper:
         table = checked_table(
             readings if time is None or "time" in readings else readings.assign(time=pd.Timestamp(time))
         )
-        if time is not None:  # a PMU row without a value marks the step, even if nothing reported
-            mark = {
-                "element": "pmu",
-                "phase": metered.network.phase(metered.network.source_nodes[0]),
-                "quantity": "voltage_pu",
-            }
+        if time is not None:  # a row without a value marks the step, even if nothing reported
+            mark = {"element": metered.network.customer_names[0], "phase": 0, "quantity": "kvar"}
             first = pd.DataFrame([{"time": pd.Timestamp(time), **mark, "value": np.nan}])
             table = pd.concat([first, table], ignore_index=True) if len(table) else first
         elif table.empty:
             raise InputError("readings: the table is empty, so its step is unknown. Give `time`.")
-        live = model._readings(table, "readings")
+        live = model._readings(table, "readings")[0]
         if len(live) != 1 or instants(live.time)[0] <= self._last_ns:
             raise InputError(
                 f"readings: give one step at a time, each later than the last; these start at {live.time[0]}."

@@ -1,6 +1,7 @@
 """``dsse fit``: a trained model, from a feeder and a history of readings."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -13,8 +14,9 @@ from estimator.arrays import Bools
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.errors import InputError, suggest
 from estimator.loads.reactive_power import lacks_kvar
+from estimator.measurements.accuracy import Accuracy
 from estimator.measurements.calendar import HOUR_NS, instants
-from estimator.measurements.metering import Accuracy, Metering
+from estimator.measurements.metering import Metering
 from estimator.measurements.readings import Readings
 from estimator.network.primary import primary_network
 from estimator.network.topology import Topology
@@ -29,7 +31,8 @@ from testbed.readings.long_table import LongReadings
 from testbed.scenario import method_lookup
 from testbed.scenario.bundled import locate
 from testbed.scenario.fields import Count, Number, Section
-from testbed.scenario.meter_keys import AccuracySpec
+from testbed.scenario.grid_meters import error_table
+from testbed.scenario.meter_keys import AccuracySpec, GainSpec, MeterAccuracySpec, RoundingSpec
 from testbed.scenario.method_keys import MethodSpec
 
 RECENT_H = 24
@@ -43,6 +46,9 @@ class _Settings(Section):
     others: Literal["history", "late", "voltage", "bills"] | None = None
     delay_hours: Annotated[Number, Field(ge=1, le=504)] = 24.0
     accuracy: AccuracySpec = AccuracySpec()
+    gain: GainSpec = GainSpec()
+    rounding: RoundingSpec = RoundingSpec()
+    by_meter: tuple[MeterAccuracySpec, ...] = ()
 
 
 def fit(
@@ -107,8 +113,9 @@ def fit(
         raise InputError(f"{source}: a history needs many steps, of 5 to 60 minutes. Check its times.")
     dropped = {element.name for element in loaded.network.elements} - set(known.element_index)
     ignored = (*loaded.idle, *sorted(dropped))
-    long, step_h = LongReadings(table, known, source, ignored), step / pd.Timedelta(hours=1)
-    history = long.readings(long.flows(), step_h, Topology(known), in_history=True)
+    long, step_h = LongReadings(table, Topology(known), source, ignored), step / pd.Timedelta(hours=1)
+    history = long.readings(long.series.sensors(), step_h, in_history=True)
+    summary += long.series.notes
     is_live = (
         _reporting_at_end(table, history, known.customer_names, step)
         if names is None
@@ -118,9 +125,13 @@ def fit(
     kind = settings.others or ("bills" if len(history.bills.kw) else "late" if late else "history")
     accuracies = Accuracy(**settings.accuracy.model_dump())
     metering = Metering(
-        is_live, long.flows(), step_h, kind, settings.delay_hours, accuracies, settings.network == "full"
+        is_live, history.sensors, step_h, kind, settings.delay_hours, accuracies, settings.network == "full"
     )
     del long, table
+    with problems.at("by_meter"):
+        keys = (settings.accuracy, settings.gain, settings.rounding, settings.by_meter)
+        metering = replace(metering, errors=error_table(MeteredNetwork(known, metering), *keys))
+    problems.check()
     with threadpool_limits(1):
         prepared = PreparedHistory(MeteredNetwork(known, metering), history, settings.seed)
         trained = prepared.train(trainer, Workers(worker_count(workers), progress))
@@ -152,7 +163,7 @@ def _reporting_at_end(table: pd.DataFrame, history: Readings, names: list[str], 
 
 
 def _describe(metering: Metering, history: Readings, seed: int) -> str:
-    meters, accuracy = len({element for element, _ in metering.flows}), metering.accuracy
+    meters, accuracy = len({s.place for s in metering.sensors if s.kind.place == "branch"}), metering.accuracy
     unread = int(np.isnan(history.kw).all(axis=0).sum())
     return (
         f"Trained on {len(history):,} steps with seed {seed}: {metering.live.sum()} of {len(metering.live)} "

@@ -4,7 +4,7 @@ import copy
 import io
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +16,19 @@ from threadpoolctl import threadpool_limits
 from estimator import placement
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.errors import InputError, suggest
-from estimator.measurements.metering import flow_conductors
+from estimator.measurements.sensors import METER_TYPES, SOURCE
 from estimator.parallel import Progress, silent
 from estimator.pipeline.train import PreparedHistory
 from testbed.results.folder import claim, csv_bytes, results_folder
 from testbed.scenario.bundled import BUNDLED, locate
 from testbed.scenario.default_flow_meters import candidate_lines
+from testbed.scenario.grid_meters import error_table
 from testbed.scenario.resolve import Experiment, read_scenario, resolve
 from testbed.world.meters import make_metering
 from testbed.world.network_faults import known_network
 from testbed.world.simulation import simulate
 
-KINDS = ("smart", "flow")
+KINDS = ("smart", *METER_TYPES)
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def place(
         scenario: A scenario file, a bundled scenario's name, or a mapping of its keys.
         add: How many meters to add.
         out: The folder for the ranking, the new scenario and the report; without it, nothing is written.
-        kind: The kind of meter: smart or flow.
+        kind: The kind of meter: smart, or a key under ``meters`` such as flow, scada, voltage or pmu.
         progress: It is called with a stage's name, how much of it is done, and its total.
 
     Example:
@@ -73,7 +74,11 @@ def place(
     metered = MeteredNetwork(network, make_metering(experiment, network))
     places = _places(metered, kind)
     if add > len(places):
-        what = "customers without a live meter" if kind == "smart" else "primary lines that could take one"
+        what = (
+            "customers without a live meter"
+            if kind == "smart"
+            else "places on the primary that could take one"
+        )
         fix = f"Ask for at most {len(places)}." if places else "Start from a scenario with fewer meters."
         raise InputError(
             f"{document.path}: --add {add} asks for more {kind} meters than the {len(places)} {what}. {fix}"
@@ -97,12 +102,19 @@ def place(
 
 def _places(metered: MeteredNetwork, kind: str) -> dict[str, str]:
     """Where a meter of this kind could go, each with its bus."""
-    if kind == "flow":
+    network, taken = metered.network, set(metered.metering.sensors)
+    if kind != "smart":
+        lines, meter_type = candidate_lines(metered.topology), METER_TYPES[kind]
+        buses = dict.fromkeys([metered.topology.root, *lines.values()])
+        places = lines if meter_type.on_branch else {f"bus.{bus}": bus for bus in buses}
+        taken |= {replace(s, place=f"bus.{metered.topology.root}") for s in taken if s.place == SOURCE}
         return {
-            n: bus for n, bus in candidate_lines(metered.topology).items() if n not in metered.flow_meters
+            place: bus for place, bus in places.items() if set(meter_type.sensors(network, place)) - taken
         }
-    names, buses = metered.network.customer_names, metered.topology.customer_bus
-    return {names[k]: buses[k] for k in np.flatnonzero(~metered.metering.live)}
+    return {
+        network.customer_names[k]: metered.topology.customer_bus[k]
+        for k in np.flatnonzero(~metered.metering.live)
+    }
 
 
 def _rank(
@@ -122,7 +134,15 @@ def _rank(
     if kind == "smart":
         candidates = placement.smart_candidates(model, np.flatnonzero(~metered.metering.live))
     else:
-        candidates = placement.flow_candidates(model, [flow_conductors(metered.network, [n]) for n in places])
+        meters, keys = (
+            [METER_TYPES[kind].sensors(metered.network, place) for place in places],
+            experiment.scenario.meters,
+        )
+        offered = MeteredNetwork(
+            metered.network, replace(metered.metering, sensors=sum(meters, ()), errors=None)
+        )
+        errors = error_table(offered, keys.accuracy, keys.gain, keys.rounding, ())
+        candidates = placement.grid_candidates(model, meters, errors)
     posterior, names = placement.Posterior(model, *candidates), list(places)
     chosen, std_a = [], [posterior.current_std_a.sum()]
     for pick in posterior.choose(add):
@@ -151,7 +171,7 @@ def _with_meters(
         meters.pop("penetration", None)
         meters["live"] = np.array(metered.network.customer_names)[metered.metering.live].tolist() + new
     else:
-        meters["flow"] = [*experiment.flow_meters, *new]
+        meters[kind] = [*experiment.grid_meters[kind], *new]
     return data | {"meters": meters}
 
 

@@ -42,6 +42,7 @@ def simulate(
     with threadpool_limits(1):
         simulation = world.simulate(experiment, progress)
     metering, network = simulation.metering, simulation.network
+    meters = experiment.scenario.meters
     settings = {
         "version": VERSION,
         "seed": experiment.scenario.seed,
@@ -49,11 +50,13 @@ def simulate(
         "others": metering.others,
         "delay_hours": metering.delay_h,
         "accuracy": asdict(metering.accuracy),
+        **meters.model_dump(include={"gain", "rounding", "by_meter"}),
     }
     with results_folder(Path(out), "simulate") as folder:
         for name, readings in (("history", simulation.history), ("live", simulation.live)):
             table = pa.Table.from_pandas(
-                to_table(Channels(network, metering.flows), readings), preserve_index=False
+                to_table(Channels(network, metering.sensors), readings, meters.taps == "position"),
+                preserve_index=False,
             )
             metadata = table.schema.metadata | {SETTINGS_KEY: json.dumps(settings).encode()}
             pq.write_table(table.replace_schema_metadata(metadata), folder / f"{name}.parquet")

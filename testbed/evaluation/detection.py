@@ -3,6 +3,7 @@
 import pandas as pd
 
 from estimator.bad_data.meter_health import KINDS
+from estimator.measurements.sensor_kinds import KINDS as SENSOR_KINDS
 from testbed.results.state_tables import Tables
 
 _NOT_DETECTED = ("outage", "dropout", "missing_tap", "impedance")
@@ -13,7 +14,7 @@ def faulty_readings(faults: pd.DataFrame, time: pd.DatetimeIndex) -> pd.DataFram
     wrong = faults[faults["time"].isin(time) & ~faults["kind"].isin(_NOT_DETECTED)]
     lost = pd.MultiIndex.from_frame(faults.loc[faults["value"].isna(), ["time", "element"]])
     wrong = wrong[~pd.MultiIndex.from_frame(wrong[["time", "element"]]).isin(lost)]  # these never arrived
-    family = {"kw": "power", "kvar": "power", "voltage_pu": "voltage", "tap": "setting"}
+    family = {kind.quantity: kind.family for kind in SENSOR_KINDS.values()} | {"tap": "setting"}
     return wrong.assign(quantity=wrong["quantity"].map(family))[
         ["time", "element", "quantity", "kind"]
     ].drop_duplicates()

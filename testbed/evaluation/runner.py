@@ -146,7 +146,7 @@ class Runner:
         given = np.frombuffer(
             storage.encode("site", {"network": metered.network, "metering": metered.metering}), np.uint8
         )
-        series = (history.power, history.voltage_pu, history.flow, history.pmu, history.settings)
+        series = (history.power, history.voltage_pu, history.grid, history.settings)
         clock = (instants(history.time), str(history.time.tz))
         return digest(
             code_digest(),

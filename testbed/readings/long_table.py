@@ -6,25 +6,36 @@ import numpy as np
 import pandas as pd
 
 from estimator.arrays import Ints
-from estimator.errors import InputError, suggest
+from estimator.errors import InputError
 from estimator.measurements.calendar import HOUR_NS, instants
-from estimator.measurements.metering import flow_conductors, meterable
 from estimator.measurements.readings import Arrivals, Readings
-from estimator.network import Network
+from estimator.measurements.sensors import Sensor
 from estimator.network.topology import Topology
-from testbed.readings.matrix import PMU, Channels
+from estimator.statistics import quantile_of
+from testbed.readings.matrix import Channels
+from testbed.readings.series import Key, Series
 
 BRIDGED_H = 24
 """A gap of less than this, in which no meter reported, still gets its steps."""
+
+TAP_LEEWAY = 1.2
+"""A tap may pass the model's range by a fifth, as when the model has the range a little wrong."""
 
 MAX_VALUES = 400_000_000
 _KEYS = ["element", "phase", "quantity"]
 
 
-def to_table(channels: Channels, readings: Readings) -> pd.DataFrame:
+def to_table(channels: Channels, readings: Readings, tap_positions: bool = False) -> pd.DataFrame:
     matrix = channels.matrix(readings)
+    for column, control in enumerate(channels.network.controls, start=len(channels.measured)):
+        if tap_positions and control.quantity == "tap":
+            matrix[:, column] = np.round(
+                (matrix[:, column] - (control.low + control.high) / 2) / control.step
+            )
     step, channel = np.nonzero(~np.isnan(matrix))
     table = channels.long(readings.time, step, channel, value=matrix[step, channel])
+    if tap_positions:
+        table["quantity"] = table["quantity"].cat.rename_categories({"tap": "tap_position"})
     late, bills, time = readings.late, readings.bills, readings.time
 
     def stamps(ns: Ints) -> pd.DatetimeIndex:
@@ -49,25 +60,29 @@ class LongReadings:
     """A long table whose names have been checked against a network."""
 
     def __init__(
-        self, table: pd.DataFrame, network: Network, source: str, ignored: tuple[str, ...] = ()
+        self, table: pd.DataFrame, topology: Topology, source: str, ignored: tuple[str, ...] = ()
     ) -> None:
-        self.network, self.source = network, source
-        self.series = table.groupby(_KEYS, observed=True, sort=False).ngroup().to_numpy()
-        first = np.unique(self.series, return_index=True)[1]
-        self.keys = [_canonical(network, *key) for key in table[_KEYS].iloc[first].itertuples(index=False)]
-        self.table, self.ignored = table, set(ignored)
-        lines = set(meterable(network))
-        self.flow_meters = [name for name in dict.fromkeys(key[0] for key in self.keys) if name in lines]
+        self.table, self.network, self.source = table, topology.network, source
+        self.series_of = table.groupby(_KEYS, observed=True, sort=False).ngroup().to_numpy()
+        first = np.unique(self.series_of, return_index=True)[1]
+        keys = [Key(*key) for key in table[_KEYS].iloc[first].itertuples(index=False)]
+        typical, values = np.full(len(keys), np.nan), table["value"].to_numpy(float)
+        for index, key in enumerate(keys):
+            if key.quantity == "voltage_v" and key.phase:
+                typical[index] = quantile_of(values[self.series_of == index, None], 0.5)[0]
+        self.series = Series(keys, typical, topology, source, ignored)
 
-    def readings(
-        self, flows: tuple[tuple[int, int], ...], step_h: float, topology: Topology, in_history: bool
-    ) -> Readings:
-        """The arrays, on the given flow meters. In a history, every reading has arrived."""
-        channels, table = Channels(self.network, flows), self.table
-        channel, base = self._channels(channels, topology)
-        channel, value = channel[self.series], table["value"].to_numpy(float) / base[self.series]
+    def readings(self, sensors: tuple[Sensor, ...], step_h: float, in_history: bool) -> Readings:
+        """The arrays, on the given sensors. In a history, every reading has arrived."""
+        channels, table = Channels(self.network, sensors), self.table
+        channel, offset, base = (part[self.series_of] for part in self.series.columns(channels))
+        value = table["value"].to_numpy(float) / base
+        value += offset
+        del offset, base
         time_ns = instants(pd.DatetimeIndex(table["time"]))
-        billed = np.array([key[2] == "bill_kwh" for key in self.keys])[self.series] & (channel >= 0)
+        billed = np.array([key.quantity == "bill_kwh" for key in self.series.keys])[self.series_of] & (
+            channel >= 0
+        )
         timely = ~billed & (channel >= 0)
         arrival_ns = instants(pd.DatetimeIndex(table["arrival"])) if "arrival" in table else time_ns
         late = timely & (arrival_ns > time_ns + round(step_h * HOUR_NS) - 1) & (not in_history)
@@ -80,6 +95,7 @@ class LongReadings:
         time = pd.to_datetime(steps_ns).as_unit("us").rename("time")
         zone = pd.DatetimeIndex(table["time"][:1]).tz
         readings = channels.readings(time.tz_localize("UTC").tz_convert(zone) if zone else time, matrix)
+        self._check_taps(readings)
 
         def arrivals(rows: np.ndarray, end_ns: Ints, known_ns: Ints, kw: np.ndarray) -> Arrivals:
             step = np.zeros(rows.sum(), dtype=np.int64) if in_history else np.searchsorted(steps_ns, known_ns)
@@ -114,49 +130,18 @@ class LongReadings:
             np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count)
         )
 
-    def _channels(self, channels: Channels, topology: Topology) -> tuple[Ints, np.ndarray]:
-        """Each series' column in the matrix, or -1 if it is ignored; and what to divide its values by."""
-        network, problems = self.network, []
-        known = {key: index for index, key in enumerate(channels.table.itertuples(index=False, name=None))}
-        customers = {name: index for index, name in enumerate(network.customer_names)}
-        found, base = np.full(len(self.keys), -1), np.ones(len(self.keys))
-        for series, (element, phase, quantity) in enumerate(self.keys):
-            key = (element, phase, {"voltage_v": "voltage_pu", "bill_kwh": "kw"}.get(quantity, quantity))
-            if key in known and (quantity != "bill_kwh" or element in customers):
-                found[series] = known[key]
-            elif element not in self.ignored:
-                problems.append(self._unknown(element, phase, quantity, channels))
-            if quantity == "voltage_v" and key in known:
-                source_v = network.base_v[network.source_nodes[0]]
-                base[series] = topology.meter_base_v[customers[element]] if element in customers else source_v
-        problems = list(dict.fromkeys(problems))
-        if problems:
-            more = [f"{self.source}: and {len(problems) - 8} more. Are these readings of another feeder?"]
-            raise InputError(*problems[:8], *more * (len(problems) > 8))
-        return found, base
-
-    def _unknown(self, element: str, phase: int, quantity: str, channels: Channels) -> str:
-        own = channels.table[channels.table["element"] == element]
-        if len(own):
-            valid = ", ".join(
-                f"{q} on phase {p}" if p else f"{q} with no phase" for _, p, q in own.itertuples(index=False)
-            )
-            return f"{self.source}: {element} has no {quantity} on phase {phase}. It takes {valid}."
-        if element in self.flow_meters:
-            return f"{self.source}: the model has no flow meter on {element}. Fit it again, or `ignore` it."
-        hint = suggest(element, [*channels.table["element"].unique(), *meterable(self.network)])
-        return f"{self.source}: the feeder has no '{element}'. {hint} Map or ignore it with --format."
-
-    def flows(self) -> tuple[tuple[int, int], ...]:
-        return flow_conductors(self.network, self.flow_meters)
-
-
-def _canonical(network: Network, element: str, phase: int, quantity: str) -> tuple[str, int, str]:
-    """Accept the names that people use: Load.x, pmu, and a regulator or capacitor without its number."""
-    element = str(element).lower().removeprefix("load.")
-    if element == "pmu" and element not in network.customer_names:
-        element = PMU
-    if quantity in ("tap", "state") and not phase:
-        numbers = [c.number for c in network.controls if network.elements[c.element].name == element]
-        phase = numbers[0] if len(numbers) == 1 else phase
-    return element, int(phase), str(quantity)
+    def _check_taps(self, readings: Readings) -> None:
+        for control, taps in zip(self.network.controls, readings.settings.T, strict=True):
+            middle, reach = (control.low + control.high) / 2, (control.high - control.low) / 2
+            if control.quantity == "tap" and (wrong := np.abs(taps - middle) > TAP_LEEWAY * reach).any():
+                name, tap, most = (
+                    self.network.elements[control.element].name,
+                    taps[wrong][0],
+                    reach / control.step,
+                )
+                raise InputError(
+                    f"{self.source}: at {readings.time[wrong][0]} the tap of {name} would be a ratio of "
+                    f"{tap:.4g}, outside its range of {control.low:g} to {control.high:g}. Give ratios as "
+                    f"`tap`, or positions from {-most:.0f} to {most:.0f}, with neutral at 0, as "
+                    "`tap_position`."
+                )

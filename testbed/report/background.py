@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from estimator.measurements.sensors import METER_TYPES
 from testbed.report.comparison import Comparison
 from testbed.report.page import Table, count
 from testbed.report.timeline import span
@@ -62,6 +63,7 @@ def setup_table(run: Comparison) -> Table:
     experiment, metered = run.runner.experiment, run.runner.metered
     scenario, metering, accuracy = experiment.scenario, metered.metering, metered.metering.accuracy
     size = f"{count(len(metering.live), 'customer')} and {count(len(metered.network.nodes), 'node')}"
+    gain = scenario.meters.gain.model_dump()
     rows = [
         ("Feeder", f"{scenario.feeder}: {size} in the estimator's {scenario.network} network"),
         ("Loads", f"{scenario.loads.kw or 'synthetic'}, times {scenario.loads.scale:g}"),
@@ -70,8 +72,17 @@ def setup_table(run: Comparison) -> Table:
         ("Test", f"{span(run.time)}, in {count(len(experiment.periods), 'period')}"),
         ("Live smart meters", f"{metering.live.sum():,} ({np.mean(metering.live):.0%} of the customers)"),
         ("Known of the others", metering.others),
-        ("Flow meters", ", ".join(metered.flow_meters) or "none"),
+        *(
+            (f"Each {METER_TYPES[key].title}", ", ".join(own))
+            for key, own in experiment.grid_meters.items()
+            if own
+        ),
         ("Accuracy", ", ".join(f"{key} ±{100 * share:g}%" for key, share in vars(accuracy).items())),
+        *(
+            [("Steady errors", ", ".join(f"{key} ±{100 * share:g}%" for key, share in gain.items()))]
+            if any(gain.values())
+            else []
+        ),
         ("Seed", str(scenario.seed)),
     ]
     rows += [
@@ -104,3 +115,10 @@ def _keys(settings: dict[str, object]) -> str:
         f"{key}: {', '.join(map(str, value)) if isinstance(value, list) else value}"
         for key, value in settings.items()
     )
+
+
+def grid_meter_words(run: Comparison) -> str:
+    meters = run.runner.experiment.grid_meters
+    words = [count(len(own), METER_TYPES[key].title) for key, own in meters.items() if own and key != "pmu"]
+    pmus = count(len(meters["pmu"]), "PMU") if meters["pmu"] else "no PMU"
+    return f"{', '.join(words) or 'no flow meter'} and {pmus}"

@@ -127,7 +127,7 @@ def _voltage_map(state: State) -> Figure | None:
     metered, drawing = state.metered, canvas(5.0)
     ax = drawing.subplots()
     reported = np.isfinite(state.readings.kw).sum(axis=0) > 0
-    positions = draw_feeder(ax, metered, live=reported)
+    positions = draw_feeder(ax, metered, live=reported, read=np.isfinite(state.readings.grid).sum(axis=0) > 0)
     lowest = state.low["value"].groupby(np.array(metered.topology.bus_of)[state.low["column"]]).min()
     colour_buses(ax, metered, positions, lowest.to_dict(), "lowest voltage (pu)", low_is_bad=True)
     legend(drawing)

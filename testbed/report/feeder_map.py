@@ -1,6 +1,7 @@
 """The feeder on a pair of axes: its lines, its meters, and a value at each bus."""
 
 from collections.abc import Iterable, Mapping
+from itertools import compress, repeat
 from typing import Any
 
 import networkx as nx
@@ -10,6 +11,8 @@ from matplotlib.collections import LineCollection
 
 from estimator.arrays import Bools, Floats
 from estimator.bcse.metered_network import MeteredNetwork
+from estimator.measurements.sensor_kinds import BUS_VOLTAGE, PMU_VOLTAGE
+from estimator.measurements.sensors import branch_of, bus_at
 from estimator.network.topology import PRIMARY_V, Topology
 
 Positions = dict[str, tuple[float, float]]
@@ -19,11 +22,16 @@ ENOUGH_COORDINATES = 0.5
 
 
 def draw_feeder(
-    ax: Axes, metered: MeteredNetwork, meters: bool = True, live: Bools | None = None
+    ax: Axes,
+    metered: MeteredNetwork,
+    meters: bool = True,
+    live: Bools | None = None,
+    read: Bools | None = None,
 ) -> Positions:
     """Draw the lines and the meters, and return each bus's position.
 
-    The meters are labelled for a legend. ``live`` marks other customers as live than the site's own.
+    The meters are labelled for a legend. ``live`` marks other customers as live than the metering's own,
+    and ``read`` says which of its sensors gave any reading.
     """
     topology, network = metered.topology, metered.network
     positions = _from_coordinates(topology)
@@ -42,12 +50,19 @@ def draw_feeder(
         smart = [
             topology.customer_bus[k] for k in np.flatnonzero(metered.metering.live if live is None else live)
         ]
-        ends = [topology.buses(network.element_index[name]) for name in metered.flow_meters]
+        sensors = list(compress(metered.metering.sensors, repeat(True) if read is None else read))
+        branches = dict.fromkeys(branch_of(s.place) for s in sensors if s.kind.place == "branch")
+        ends = [topology.buses(network.element_index[name]) for name in branches]
         flows = np.reshape([points(positions, buses).mean(axis=0) for buses in ends], (-1, 2))
+        pmus, voltmeters = (
+            points(positions, sorted({bus_at(network, s.place) for s in sensors if s.kind == kind}))
+            for kind in (PMU_VOLTAGE, BUS_VOLTAGE)
+        )
         size = 0.7 * marker_area(metered)
         _mark(ax, points(positions, smart), "live smart meter", marker="^", s=size, c="k", ec="w", lw=0.4)
         _mark(ax, flows, "flow meter", marker="D", s=55, c="none", edgecolors="#d55e00", lw=1.8)
-        _mark(ax, points(positions, [topology.root]), "PMU", marker="*", s=170, c="#0072b2", lw=0)
+        _mark(ax, pmus, "PMU", marker="*", s=170, c="#0072b2", lw=0)
+        _mark(ax, voltmeters, "voltmeter", marker="s", s=90, c="none", edgecolors="#0072b2", lw=1.8)
     return positions
 
 

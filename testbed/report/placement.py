@@ -6,6 +6,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from estimator.bcse.metered_network import MeteredNetwork
+from estimator.measurements.sensors import METER_TYPES
 from testbed.report.feeder_map import draw_feeder, points
 from testbed.report.page import Figure, Section, Table, canvas, figure, render, text
 
@@ -53,7 +54,7 @@ def _map(metered: MeteredNetwork, kind: str, ranking: pd.DataFrame) -> Figure:
     ax = drawing.subplots()
     positions = draw_feeder(ax, metered)
     at = points(positions, ranking["bus"])
-    if kind == "flow":  # halfway along the line
+    if kind != "smart" and METER_TYPES[kind].on_branch:  # halfway along the line
         at = (at + points(positions, [metered.topology.parent[bus] for bus in ranking["bus"]])) / 2
     ax.scatter(at[:, 0], at[:, 1], s=70, c=NEW, edgecolors="white", zorder=4, label=f"new {kind} meter")
     ranks: dict[tuple[float, float], list[str]] = {}

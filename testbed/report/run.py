@@ -104,7 +104,7 @@ def _quality(run: Comparison) -> str:
     words.append(
         f"This is one seed over {count(len(run.time), 'test step')}, with live smart meters at "
         f"{metered.metering.live.sum():,} of {count(len(metered.metering.live), 'customer')}, "
-        f"{count(len(metered.flow_meters), 'flow meter')} and one PMU."
+        f"{background.grid_meter_words(run)}."
     )
     return " ".join(words)
 

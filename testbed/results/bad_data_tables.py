@@ -7,9 +7,12 @@ from estimator.bad_data.meter_health import KINDS, PHASE
 from estimator.bad_data.residuals import LIMITS
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.readings import Readings
+from estimator.measurements.sensor_kinds import FLOW_KVAR
+from estimator.measurements.sensor_kinds import KINDS as SENSOR_KINDS
+from estimator.measurements.sensors import bus_at
 from estimator.pipeline.validate import Checks
 from estimator.statistics import mean_of, quantile_of
-from testbed.readings.matrix import PMU
+from feeders.opendss.notes import few
 from testbed.results.state_tables import Tables
 
 CRITICAL_PU = 0.05
@@ -43,17 +46,14 @@ def check_tables(
 def _by_meter(
     metered: MeteredNetwork, power: np.ndarray, sensors: np.ndarray, join: np.ufunc
 ) -> pd.DataFrame:
-    """Columns (element, "power" or "voltage"), with each flow meter's and the PMU's channels joined."""
+    """Columns (element, family), with each meter's channels joined. A meter's main channels stand for it."""
     names, layout = metered.network.customer_names, metered.sensors
     columns = {(name, "power"): values for name, values in zip(names, power.T, strict=True)}
-    columns |= {
-        (name, "power"): join.reduce(sensors[:, own], axis=1) for name, own in metered.flow_meters.items()
-    }
-    columns |= {
-        (names[k], "voltage"): v
-        for k, v in zip(metered.voltage_metered, sensors[:, layout.voltage_pu].T, strict=True)
-    }
-    return pd.DataFrame(columns | {(PMU, "voltage"): join.reduce(sensors[:, layout.pmu_pu], axis=1)})
+    minor = layout.is_angle | layout.of(FLOW_KVAR)
+    for meter in layout.meters:
+        main = meter.sensors if minor[meter.sensors].all() else meter.sensors[~minor[meter.sensors]]
+        columns[meter.place, meter.family] = join.reduce(sensors[:, main], axis=1)
+    return pd.DataFrame(columns)
 
 
 def _meter_by_meter(metered: MeteredNetwork, checks: Checks) -> pd.DataFrame:
@@ -66,10 +66,10 @@ def _meter_by_meter(metered: MeteredNetwork, checks: Checks) -> pd.DataFrame:
 
 def _suspects(metered: MeteredNetwork, time: pd.DatetimeIndex, checks: Checks) -> pd.DataFrame:
     """One row for each meter that was named, under the fault that it was last named for at length."""
-    names, rows = [*metered.network.customer_names, *metered.flow_meters], []
+    names, rows = [*metered.network.customer_names, *(meter.place for meter in metered.flow_meters)], []
     buses = [
         *metered.topology.customer_bus,
-        *(metered.topology.buses(metered.network.element_index[n])[0] for n in metered.flow_meters),
+        *(bus_at(metered.network, meter.place) for meter in metered.flow_meters),
     ]
     for meter in np.flatnonzero(checks.kind.any(axis=0)):
         named = np.flatnonzero(checks.kind[:, meter])
@@ -92,9 +92,10 @@ def _suspects(metered: MeteredNetwork, time: pd.DatetimeIndex, checks: Checks) -
 def _meters(metered: MeteredNetwork, readings: Readings, checks: Checks, out: pd.DataFrame) -> pd.DataFrame:
     """Each meter's count of readings, and the smallest error that the other sensors could show."""
     implied_std = _by_meter(metered, checks.power_implied_std, checks.sensor_implied_std, np.fmin)
-    values = _by_meter(metered, readings.kw, metered.telemetry(readings).value, np.fmax)
+    values = _by_meter(metered, readings.kw, metered.sensor_values(readings), np.fmax)
     smallest = LIMITS[0] * quantile_of(implied_std.to_numpy(), 0.5)
-    power = values.columns.get_level_values(1) == "power"
+    family = values.columns.get_level_values(1)
+    units = {kind.family: kind.unit for kind in reversed(SENSOR_KINDS.values())}
     table = pd.DataFrame(
         {
             "meter": values.columns.get_level_values(0),
@@ -102,8 +103,22 @@ def _meters(metered: MeteredNetwork, readings: Readings, checks: Checks, out: pd
             "readings": values.count().to_numpy(),
             "rejected": out[values.columns].sum().to_numpy(),
             "detectable_error": smallest,
-            "unit": np.where(power, "kW", "pu"),
-            "critical": smallest > np.where(power, mean_of(np.abs(values.to_numpy())), CRITICAL_PU),
+            "unit": family.map(units),
+            "critical": smallest
+            > np.where(family != "voltage", mean_of(np.abs(values.to_numpy())), CRITICAL_PU),
         }
     )
     return table[table["readings"] > 0].reset_index(drop=True)
+
+
+def wholly_rejected(tables: Tables) -> list[str]:
+    """A sentence for each family of readings, if some meters' were all rejected."""
+    meters = tables.get("meters", pd.DataFrame(columns=["meter", "quantity", "readings", "rejected"]))
+    return [
+        f"Every {family} reading of {few(own)} was rejected. "
+        "Check its unit, its sign and its place in the model."
+        for family, own in meters[meters["rejected"] >= meters["readings"]]
+        .groupby("quantity")["meter"]
+        .agg(list)
+        .items()
+    ]

@@ -5,13 +5,14 @@ import pandas as pd
 
 from estimator.arrays import Bools
 from estimator.errors import InputError, suggest
+from estimator.measurements.sensors import METER_TYPES
 from estimator.network import Network
 from estimator.network.topology import Topology
-from testbed.readings.matrix import PMU
 from testbed.scenario.fault_keys import Fault
+from testbed.scenario.grid_meters import GridMeters
 
 
-def aimed_names(fault: Fault, network: Network, flow_meters: tuple[str, ...]) -> list[str]:
+def aimed_names(fault: Fault, network: Network, grid_meters: GridMeters) -> list[str]:
     """The meters or elements that a fault may strike."""
     groups: dict[str, list[str]] = {}
     if fault.kind == "impedance":
@@ -22,8 +23,10 @@ def aimed_names(fault: Fault, network: Network, flow_meters: tuple[str, ...]) ->
         topology = Topology(network)
         valid = [name for k, name in enumerate(network.customer_names) if topology.phase_choices(k)]
     else:
-        groups = {"smart": network.customer_names, "flow": list(flow_meters), "pmu": [PMU]}
-        valid = [*network.customer_names, *flow_meters, PMU]
+        places = {place: METER_TYPES[key].on_branch for key, own in grid_meters.items() for place in own}
+        flows = [place for place, on_branch in places.items() if on_branch]
+        groups = {"smart": network.customer_names, "flow": flows, "pmu": list(grid_meters["pmu"])}
+        valid = [*network.customer_names, *places]
     names, mistakes, known = [], [], set(valid)
     for name in fault.meters or ():
         if name not in groups and name not in known:
@@ -58,10 +61,10 @@ def aimed_steps(fault: Fault, time: pd.DatetimeIndex, test: Bools) -> Bools:
 def check_fault(
     fault: Fault,
     network: Network,
-    flow_meters: tuple[str, ...],
+    grid_meters: GridMeters,
     timeline: tuple[pd.DatetimeIndex, Bools, object] | None,
 ) -> None:
-    aimed_names(fault, network, flow_meters)
+    aimed_names(fault, network, grid_meters)
     if timeline and not aimed_steps(fault, *timeline[:2]).any():
         raise InputError(
             f"its window holds no step of the period '{fault.period}'. Move the window, or change `period`."

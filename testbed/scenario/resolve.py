@@ -1,6 +1,7 @@
 """From a scenario file to an experiment that is checked and needs no file any more."""
 
 import hashlib
+import os
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,18 +14,17 @@ import pandas as pd
 
 from estimator.arrays import Bools
 from estimator.errors import InputError, suggest
-from estimator.measurements.metering import meterable
-from estimator.network import Network
+from estimator.measurements.accuracy import NO_ERROR, ErrorTable
+from estimator.measurements.sensors import every_channel, sensors_of
 from estimator.network.primary import primary_network
-from estimator.network.topology import Topology
 from estimator.pipeline.train import MIN_STEPS
 from feeders.feeder import Feeder, load_feeder
 from testbed.files import Document, Table, load_yaml, read_profiles
 from testbed.files.yaml_problems import Problems
 from testbed.scenario import method_lookup
 from testbed.scenario.bundled import locate
-from testbed.scenario.default_flow_meters import place_flow_meters
 from testbed.scenario.fault_targets import check_fault
+from testbed.scenario.grid_meters import GridMeters, find_grid_meters
 from testbed.scenario.schema import Scenario
 
 DEFAULT_TEST = (date(2017, 7, 24), date(2017, 7, 30))
@@ -42,10 +42,14 @@ class Experiment:
     step_h: float
     test: Bools  # (time,)
     periods: tuple[tuple[date, date], ...]
-    flow_meters: tuple[str, ...]
+    grid_meters: GridMeters
     inputs: dict[str, str]  # the SHA-256 of each file that was read
     notes: tuple[str, ...]
     given: Mapping[str, Any]  # methods passed from Python, by name
+
+    @property
+    def flow_meters(self) -> tuple[str, ...]:
+        return self.grid_meters["flow"]
 
 
 @dataclass
@@ -97,7 +101,7 @@ def resolve(
     if "kw" in tables or (scenario.loads.kw is None and ("loads",) not in problems.dropped):
         with problems.at("test"):
             timeline = _timeline(scenario, feeder, tables.get("kw"), problems)
-    flow_meters: tuple[str, ...] = ()
+    grid_meters: GridMeters = {}
     if feeder:
         with problems.at("network"):
             known = primary_network(feeder.network) if scenario.network == "primary" else feeder.network
@@ -105,16 +109,23 @@ def resolve(
         check_names(
             scenario.meters.live or (), feeder.network.customer_names, "load", problems, "meters", "live"
         )
-        flow_meters = _flow_meters(scenario, known or feeder.network, problems)
+        grid_meters = find_grid_meters(scenario.meters, known or feeder.network, problems)
+        channels = every_channel(feeder.network, sensors_of(feeder.network, grid_meters))
+        for index, entry in enumerate(scenario.meters.by_meter):
+            with problems.at("meters", "by_meter", index):
+                ErrorTable.of(channels, NO_ERROR, by_meter=[entry.row])
         for index, fault in enumerate(scenario.faults):
             with problems.at("faults", index):
-                check_fault(fault, feeder.network, flow_meters, timeline)
+                check_fault(fault, feeder.network, grid_meters, timeline)
     problems.check()
     assert feeder and timeline
     inputs = {f"feeder: {name}": value for name, value in feeder.files.items()}
-    inputs |= {
-        f"{q}: {Path(name).name}": value for q, table in tables.items() for name, value in table.files.items()
-    }
+    for quantity, table in tables.items():
+        top = os.path.commonpath([Path(name).absolute().parent for name in table.files])
+        inputs |= {
+            f"{quantity}: {Path(name).absolute().relative_to(top).as_posix()}": value
+            for name, value in table.files.items()
+        }
     if document.lines:
         inputs[f"scenario: {document.path.name}"] = hashlib.sha256(document.path.read_bytes()).hexdigest()
     time, test, periods = timeline
@@ -127,7 +138,7 @@ def resolve(
         step_h=(time[1] - time[0]) / pd.Timedelta(hours=1),
         test=test,
         periods=periods,
-        flow_meters=flow_meters,
+        grid_meters=grid_meters,
         inputs=inputs,
         notes=(*feeder.notes, *(line for table in tables.values() for line in table.summary)),
         given=given or {},
@@ -151,17 +162,6 @@ def _check_methods(scenario: Scenario, given: Mapping[str, Any] | None, problems
             problems.add(
                 ["methods", index], f"two methods are called '{method.title}'. Give one another `label`."
             )
-
-
-def _flow_meters(scenario: Scenario, network: Network, problems: Problems) -> tuple[str, ...]:
-    flow = scenario.meters.flow
-    if isinstance(flow, tuple):
-        names = tuple(name if "." in name else f"line.{name}" for name in flow)
-        check_names(names, meterable(network), "line or unregulated transformer", problems, "meters", "flow")
-        return tuple(dict.fromkeys(names))
-    with problems.at("meters", "flow"):
-        return place_flow_meters(Topology(network), flow)
-    return ()
 
 
 def _check_profiles(scenario: Scenario, feeder: Feeder, tables: dict[str, Table], problems: Problems) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from testbed.scenario.fault_keys import Fault
-from testbed.scenario.fields import VERSION, Count, Days, Section, Version, as_list
+from testbed.scenario.fields import VERSION, Count, Days, Number, Section, Version, as_list
 from testbed.scenario.load_keys import LoadsSpec
 from testbed.scenario.meter_keys import MetersSpec
 from testbed.scenario.method_keys import DEFAULT_METHODS, MethodSpec
@@ -18,6 +18,17 @@ def _one_or_more_periods(value: Any) -> Any:
 
 def _named(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
+
+
+class SourceSpec(Section):
+    """The voltage upstream of the feeder."""
+
+    wander: Annotated[Number, Field(ge=0, le=0.05)] = Field(
+        default=0.0, description="It strays from the model's with this standard deviation, as a share of it."
+    )
+    memory_hours: Annotated[Number, Field(gt=0)] = Field(
+        default=8.0, description="A departure fades by a factor of e in this time."
+    )
 
 
 class Scenario(Section):
@@ -35,6 +46,7 @@ class Scenario(Section):
         description="With primary, the estimator knows nothing below the primary, as in the paper.",
     )
     loads: LoadsSpec = Field(default=LoadsSpec(), description="These keys say what the customers draw.")
+    source: SourceSpec = Field(default=SourceSpec(), description="These keys say how the supply wanders.")
     test: Annotated[tuple[Days, ...], BeforeValidator(_one_or_more_periods), Field(min_length=1)] | None = (
         Field(
             default=None,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimator.arrays import Bools, Floats, Ints
-from testbed.readings.matrix import PMU, Channels
+from testbed.readings.matrix import Channels
 from testbed.scenario.fault_keys import Fault
 from testbed.scenario.fault_targets import aimed_names, aimed_steps
 from testbed.scenario.resolve import Experiment
@@ -101,7 +101,7 @@ def inject(experiment: Experiment, channels: Channels, matrix: Floats) -> list[p
         kind, steps = KINDS[fault.kind], np.flatnonzero(aimed_steps(fault, experiment.time, experiment.test))
         share = 1.0 if fault.share is None else fault.share
         columns = _columns(fault, channels)
-        names = aimed_names(fault, experiment.feeder.network, experiment.flow_meters)
+        names = aimed_names(fault, experiment.feeder.network, experiment.grid_meters)
         names = [name for name in names if reports[np.ix_(steps, columns[name])].any()]
         changes = []
         for name in some_of(names, fault.meter_share * (1.0 if kind.by_reading else share), seed, key):
@@ -129,12 +129,16 @@ def inject(experiment: Experiment, channels: Channels, matrix: Floats) -> list[p
 def _columns(fault: Fault, channels: Channels) -> dict[str, Ints]:
     """The channels of each meter that the fault changes. A meter with one kind of value has that changed."""
     table = channels.table
-    if fault.kind in ("outage", "dropout", "stale_tap", "missing_tap"):
+    if fault.kind in ("stale_tap", "missing_tap"):
+        struck = (table["quantity"] == "tap").to_numpy()
+    elif fault.kind in ("outage", "dropout"):
         struck = np.ones(len(table), dtype=bool)
     else:
-        voltage = table["quantity"] == "voltage_pu"
-        as_voltage = (table["element"] == PMU) | ((table["phase"] == 0) & (fault.quantity == "voltage"))
-        struck = np.where(as_voltage, voltage, table["quantity"].isin(["kw", "kvar"]))
+        struck = np.zeros(len(table), dtype=bool)
+        struck[: len(channels.measured)] = [
+            not s.kind.is_angle and (s.kind.place != "customer" or s.kind.family == fault.quantity)
+            for s in channels.measured
+        ]
     return {name: rows[struck[rows]] for name, rows in table.groupby("element").indices.items()}
 
 

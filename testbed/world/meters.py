@@ -1,12 +1,18 @@
 """Where the meters are, and what they read before anything goes wrong."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from estimator.arrays import Bools, Complexes, Floats
-from estimator.measurements.metering import Accuracy, Metering, flow_conductors
-from estimator.measurements.readings import Readings
+from estimator.bcse.metered_network import MeteredNetwork
+from estimator.measurements import sensor_kinds as kinds
+from estimator.measurements.accuracy import Accuracy
+from estimator.measurements.metering import Metering
+from estimator.measurements.readings import Readings, split_channels
+from estimator.measurements.sensors import SOURCE, Sensor, conductors_at, nodes_at, sensors_of
 from estimator.network import Network
-from estimator.network.topology import Topology
+from testbed.scenario.grid_meters import error_table
 from testbed.scenario.resolve import Experiment
 from testbed.world.random_streams import stream
 from testbed.world.truth import Truth
@@ -16,22 +22,24 @@ ROWS = 2048
 
 
 def make_metering(experiment: Experiment, network: Network) -> Metering:
-    """The scenario's meters, with the flow meters numbered as in ``network``."""
+    """The scenario's meters, on ``network``."""
     scenario, meters = experiment.scenario, experiment.scenario.meters
     if meters.live is not None:
         live = np.isin(network.customer_names, meters.live)
     else:
         penetration = DEFAULT_PENETRATION if meters.penetration is None else meters.penetration
         live = choose_live(len(network.customers), penetration, scenario.seed)
-    return Metering(
+    metering = Metering(
         live=live,
-        flows=flow_conductors(network, list(experiment.flow_meters)),
+        sensors=sensors_of(network, experiment.grid_meters),
         step_h=experiment.step_h,
         others=meters.others,
         delay_h=meters.delay_hours + meters.batch_hours - 1 if meters.batch_hours > 1 else meters.delay_hours,
         accuracy=Accuracy(**meters.accuracy.model_dump()),
         secondaries=scenario.network == "full",
     )
+    keys = (meters.accuracy, meters.gain, meters.rounding, meters.by_meter)
+    return replace(metering, errors=error_table(MeteredNetwork(network, metering), *keys))
 
 
 def choose_live(customers: int, penetration: float, seed: int) -> Bools:
@@ -40,42 +48,49 @@ def choose_live(customers: int, penetration: float, seed: int) -> Bools:
 
 
 def measure(experiment: Experiment, truth: Truth, every_v: Complexes) -> Readings:
-    """What a meter at every customer would read, with its noise; each meter has its own stream."""
-    network, seed, accuracy = (
-        experiment.feeder.network,
-        experiment.scenario.seed,
-        experiment.scenario.meters.accuracy,
+    """What a meter at every customer, and each on the grid, would read. Each has its own random streams."""
+    network, time, seed = experiment.feeder.network, experiment.time, experiment.scenario.seed
+    metered, demand = MeteredNetwork(network, make_metering(experiment, network)), truth.demand
+    matrix, errors = np.empty((len(time), len(metered.channels)), order="F"), metered.errors
+    for rows in (slice(start, start + ROWS) for start in range(0, len(time), ROWS)):
+        power = np.stack([demand.kw[rows], demand.kvar[rows]], axis=-1)
+        matrix[rows] = metered.exact_readings(
+            time[rows], power, np.asarray(every_v[rows]), truth.settings[rows]
+        ).matrix
+    for sensor, values, random, gain, step in zip(
+        metered.channels, matrix.T, errors.random, true_gains(metered, seed), errors.step, strict=True
+    ):
+        noise = random * stream(seed, "noise", *_stream_name(network, sensor)).standard_normal(len(time))
+        values[:] = values + np.degrees(noise) if sensor.kind.is_angle else values * (gain + noise)
+        if step:
+            values[:] = np.round(values / step) * step
+    power, voltage_pu, grid = map(np.ascontiguousarray, split_channels(matrix, len(network.customers)))
+    least_ports = {"all": 0, "three-phase": 3, "none": np.inf}[experiment.scenario.meters.kvar]
+    power[:, [len(customer.ports) < least_ports for customer in network.customers], 1] = np.nan
+    readings = Readings(time, power, voltage_pu, grid, truth.settings, metered.metering.sensors)
+    return readings.without(demand.filled, demand.filled)
+
+
+def true_gains(metered: MeteredNetwork, seed: int) -> Floats:
+    """(channel,): the factor by which each reading is steadily too high."""
+    return np.array(
+        [
+            1 + std * stream(seed, "gain", *_stream_name(metered.network, sensor)).standard_normal()
+            if std
+            else 1.0
+            for sensor, std in zip(metered.channels, metered.errors.steady, strict=True)
+        ]
     )
-    topology, steps = Topology(network), len(experiment.time)
-    flows = flow_conductors(network, list(experiment.flow_meters))
-    nodes = np.array([network.elements[element].nodes[0, position] for element, position in flows], dtype=int)
-    currents = network.current_matrix(list(flows))
-    voltage_pu, flow_kva = np.empty(truth.demand.kw.shape), np.empty((steps, len(flows)), dtype=complex)
-    for rows in (slice(start, start + ROWS) for start in range(0, steps, ROWS)):
-        voltage_v = np.asarray(every_v[rows])
-        voltage_pu[rows] = topology.meter_voltage_pu(voltage_v)
-        flow_kva[rows] = voltage_v[:, nodes] * (currents @ voltage_v.T).T.conj() / 1000
-    source_pu = every_v[:, network.source_nodes] / network.base_v[network.source_nodes]
 
-    def noise(quantity: str, meters: list[str], share: float) -> Floats:
-        draws = [stream(seed, "noise", quantity, meter).standard_normal(steps) for meter in meters]
-        return np.reshape(draws, (len(meters), steps)).T * share / 3
 
-    def power(kw: Floats, kvar: Floats, meters: list[str]) -> Floats:
-        errors = noise("kw", meters, accuracy.power), noise("kvar", meters, accuracy.power)
-        return np.stack([kw * (1 + errors[0]), kvar * (1 + errors[1])], axis=-1)
-
-    customers, phases = network.customer_names, [network.nodes[node] for node in network.source_nodes]
-    conductors = [f"{network.elements[element].name}.{position}" for element, position in flows]
-    magnitude_pu = np.abs(source_pu) * (1 + noise("pmu", phases, accuracy.pmu))
-    readings = Readings(
-        time=experiment.time,
-        power=power(truth.demand.kw, truth.demand.kvar, customers),
-        voltage_pu=voltage_pu * (1 + noise("voltage", customers, accuracy.voltage)),
-        flow=power(flow_kva.real, flow_kva.imag, conductors),
-        pmu=np.stack(
-            [magnitude_pu, np.degrees(np.angle(source_pu) + noise("angle", phases, accuracy.pmu))], -1
-        ),
-        settings=truth.settings,
-    )
-    return readings.without(truth.demand.filled, truth.demand.filled)
+def _stream_name(network: Network, sensor: Sensor) -> tuple[str, str]:
+    """These names fix the readings of users' scenarios, so they never change."""
+    kind = sensor.kind
+    if kind.place == "customer":
+        return "voltage" if kind == kinds.CUSTOMER_VOLTAGE else kind.quantity, sensor.place
+    node = nodes_at(network, sensor.place).get(sensor.phase)
+    if node is not None and kind.family == "power":
+        return kind.quantity, f"{sensor.place}.{conductors_at(network, sensor.place)[node][0]}"
+    if node is not None and sensor.place == SOURCE and kind.accuracy == "pmu":
+        return "angle" if kind.is_angle else "pmu", network.nodes[node]
+    return kind.name, f"{sensor.place}.{sensor.phase}"

@@ -27,7 +27,7 @@ def known_network(experiment: Experiment) -> tuple[Network, list[pd.DataFrame]]:
     for fault, key in keyed(experiment.scenario.faults):
         if fault.kind in ("impedance", "phase"):
             share = (1.0 if fault.share is None else fault.share) * fault.meter_share
-            names = some_of(aimed_names(fault, true, experiment.flow_meters), share, seed, key)
+            names = some_of(aimed_names(fault, true, experiment.grid_meters), share, seed, key)
             if fault.kind == "impedance":
                 network = _scale_lines(network, names, fault.size or IMPEDANCE_FACTOR, log)
             else:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from estimator.arrays import Bools, Floats, Ints
 from estimator.measurements.calendar import HOUR_NS, instants, months
-from estimator.measurements.metering import Metering, flow_conductors
+from estimator.measurements.metering import Metering
 from estimator.measurements.readings import Arrivals, Readings
 from estimator.network import Network
 from estimator.parallel import Progress
@@ -46,14 +46,16 @@ def simulate(experiment: Experiment, progress: Progress) -> Simulation:
     del everything, every_v
     log = []
     if experiment.scenario.faults:
-        channels = Channels(true, flow_conductors(true, list(experiment.flow_meters)))
+        channels = Channels(true, readings.sensors)
         matrix = channels.matrix(readings)
         log = inject(experiment, channels, matrix)
         readings = channels.readings(experiment.time, matrix)
     controlled = {network.elements[control.element].name for control in network.controls}
     kept = [true.elements[control.element].name in controlled for control in true.controls]
     readings = replace(
-        readings, settings=np.ascontiguousarray(readings.settings[:, np.array(kept, dtype=bool)])
+        readings,
+        settings=np.ascontiguousarray(readings.settings[:, np.array(kept, dtype=bool)]),
+        sensors=metering.sensors,
     )
 
     history, live = readings.take(~test), readings.take(test)

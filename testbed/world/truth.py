@@ -1,7 +1,7 @@
 """The ground truth: every step solved by OpenDSS, and cached by the content of its inputs."""
 
 from dataclasses import dataclass
-from itertools import count
+from itertools import accumulate, count
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from feeders.power_flow import solve_series
 from testbed.cache import cached, code_digest, digest
 from testbed.scenario.resolve import Experiment
 from testbed.world.loads import Demand, make_demand
+from testbed.world.random_streams import stream
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Truth:
 def make_truth(experiment: Experiment, progress: Progress) -> tuple[Truth, Complexes]:
     """The truth, and the voltages of every step, mapped from the cache: they are large, so drop them soon."""
     feeder, time, demand = experiment.feeder, experiment.time, make_demand(experiment)
+    source = _source_factor(experiment)
 
     def solve(folder: Path) -> None:
         done = count(1)
@@ -34,7 +36,9 @@ def make_truth(experiment: Experiment, progress: Progress) -> tuple[Truth, Compl
         def report(_: int) -> None:
             progress("solving the truth", next(done), len(time))
 
-        solution = solve_series(feeder, time, demand.kw, demand.kvar, experiment.test, report)
+        solution = solve_series(
+            feeder, time, demand.kw, demand.kvar, experiment.test, report, source_factor=source
+        )
         for name, values in vars(solution).items():
             np.save(folder / f"{name}.npy", values)
 
@@ -42,8 +46,19 @@ def make_truth(experiment: Experiment, progress: Progress) -> tuple[Truth, Compl
         voltage_v = np.load(folder / "voltage_v.npy", mmap_mode="r")
         return voltage_v, np.load(folder / "settings.npy"), np.load(folder / "current_a.npy")
 
-    inputs = (feeder.digest, instants(time), str(time.tz), experiment.test, demand.kw, demand.kvar)
+    inputs = (feeder.digest, instants(time), str(time.tz), experiment.test, demand.kw, demand.kvar, source)
     (voltage_v, settings, current_a), was_cached = cached(
         f"truth-{digest(code_digest(), *inputs)}", solve, read
     )
     return Truth(demand, np.array(voltage_v[experiment.test]), settings, current_a, was_cached), voltage_v
+
+
+def _source_factor(experiment: Experiment) -> Floats | None:
+    """(time,): the source's voltage over the model's, as a first-order Gauss-Markov process."""
+    source = experiment.scenario.source
+    if not source.wander:
+        return None
+    kept = np.exp(-experiment.step_h / source.memory_hours)
+    shocks = stream(experiment.scenario.seed, "source").standard_normal(len(experiment.time))
+    shocks[1:] *= np.sqrt(1 - kept**2)
+    return 1 + source.wander * np.array(list(accumulate(shocks, lambda last, shock: kept * last + shock)))

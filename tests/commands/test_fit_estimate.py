@@ -161,8 +161,8 @@ def test_a_model_file_is_plain_data_and_a_bad_one_gets_a_clear_error(files, tmp_
     flipped = whole[: len(whole) // 2] + b"\xff\x00" * 8 + whole[len(whole) // 2 + 16 :]
     cases = [(whole[:-100], "not a whole"), (b"", "not a whole"), (flipped, "not a whole")]
     cases += [
-        (rewritten(b'"version": 1', b'"version": 2'), "newer"),
-        (rewritten(b'"Linear"', b'"Popen"'), "not a whole"),
+        (rewritten(b'"version": ', b'"version": 9'), "newer"),
+        (rewritten(b'"Linear"', b'"Popen"'), "'Popen', which this dsse-testbed does not know"),
     ]
     for content, message in cases:
         (tmp_path / "model").write_bytes(content)

@@ -8,10 +8,11 @@ from typer.testing import CliRunner
 
 import testbed
 from estimator import placement
-from estimator.bcse import LoadPrior, Telemetry
+from estimator.bcse import LoadPrior
 from estimator.bcse.metered_network import MeteredNetwork
-from estimator.measurements.metering import Accuracy, Metering, flow_conductors
-from estimator.measurements.readings import Readings
+from estimator.measurements.accuracy import Accuracy, ErrorTable
+from estimator.measurements.metering import Metering
+from estimator.measurements.sensors import METER_TYPES, SOURCE, every_channel, sensors_of
 from feeders.feeder import load_feeder
 from testbed.cli import app
 from testbed.files import load_yaml
@@ -54,26 +55,19 @@ def random_site(master, accuracy):
     network, rng = load_feeder(master).network, np.random.default_rng(1)
     count = len(network.customers)
     metered = MeteredNetwork(network, Metering(np.arange(count) % 3 == 1, (), 1.0, accuracy=accuracy))
-    head = flow_conductors(network, list(candidate_lines(metered.topology))[:1])
+    head = sensors_of(network, {"flow": tuple(candidate_lines(metered.topology))[:1], "pmu": (SOURCE,)})
     mean = 0.6 * np.array([[[customer.kw, customer.kvar] for customer in network.customers]])
     std = (np.abs(mean) + 0.1) * rng.uniform(0.05, 0.2, mean.shape)
     factors = 0.5 * std[..., None] * rng.standard_normal((*mean.shape, 2))
     loads = LoadPrior(mean, std, rng.uniform(-0.5, 0.9, (1, count)), factors)
-    return MeteredNetwork(network, replace(metered.metering, flows=head)), loads
+    return MeteredNetwork(network, replace(metered.metering, sensors=head)), loads
 
 
 def bcse_std_a(metered, loads, voltage_v):
     """The same posterior by BCSE's own sparse solver."""
     bcse, settings = metered.bcse(loads.rank), metered.network.default_settings[None]
-    value, sensors, accuracy = bcse.sense(voltage_v[None]), metered.sensors, metered.metering.accuracy
-    readings = Readings(
-        time=pd.date_range("2017-01-01", periods=1),
-        power=loads.mean,
-        voltage_pu=np.ones(loads.mean.shape[:2]),
-        flow=np.stack([value[:, sensors.flow_kw], value[:, sensors.flow_kvar]], axis=-1),
-        pmu=np.ones((1, sensors.phases, 2)),
-        settings=settings,
-    )
+    accuracy, time = metered.metering.accuracy, pd.date_range("2017-01-01", periods=1)
+    readings = metered.exact_readings(time, loads.mean, voltage_v[None], settings)
     # BCSE takes a reading in place of its prior, so first condition the shared factors on the readings.
     root = np.zeros((loads.mean.size, loads.mean.size + loads.rank))
     rho, (kw, kvar), own = loads.correlation[0], loads.std[0].T, 2 * np.arange(loads.mean.shape[1])
@@ -85,14 +79,12 @@ def bcse_std_a(metered, loads, voltage_v):
     shared = root[read, -loads.rank :]
     left = np.linalg.cholesky(np.eye(loads.rank) - shared.T @ np.linalg.solve(seen, shared))
     given = metered.loads(metered.as_live(readings), replace(loads, factors=loads.factors @ left))
-    state = bcse.estimate(
-        given, Telemetry(value, metered.telemetry(readings).std, settings), uncertainty=True
-    )
+    state = bcse.estimate(given, metered.telemetry(readings), uncertainty=True)
     assert state.converged.all()
     return np.sqrt(state.uncertainty.current_variance_a2[0, metered.topology.primary_branches])
 
 
-@pytest.mark.parametrize("kind", ["smart", "flow"])
+@pytest.mark.parametrize("kind", ["smart", "flow", "scada", "voltage"])
 @pytest.mark.parametrize("feeder", ["feeder220", "loop", "shared_bus"])
 def test_the_posterior_is_that_of_bcse_before_and_after_the_picks(feeder, kind):
     master = locate("feeder", feeder) if feeder == "feeder220" else FEEDERS / f"{feeder}.dss"
@@ -100,12 +92,14 @@ def test_the_posterior_is_that_of_bcse_before_and_after_the_picks(feeder, kind):
     network, metering = metered.network, metered.metering
     model = placement.Linearised(metered, loads, network.default_settings)
     hidden = np.flatnonzero(~metering.live)
-    lines = [flow_conductors(network, [name]) for name in candidate_lines(metered.topology)]
-    candidates = (
-        placement.smart_candidates(model, hidden)
-        if kind == "smart"
-        else placement.flow_candidates(model, lines[1:])
-    )
+    if kind == "smart":
+        candidates = placement.smart_candidates(model, hidden)
+    else:
+        lines = list(candidate_lines(metered.topology).items())[1:]
+        places = [line if METER_TYPES[kind].on_branch else f"bus.{bus}" for line, bus in lines]
+        meters = [METER_TYPES[kind].sensors(network, place) for place in places]
+        errors = ErrorTable.of(every_channel(network, sum(meters, ())), metering.accuracy)
+        candidates = placement.grid_candidates(model, meters, errors)
     posterior = placement.Posterior(model, *candidates)
     before = bcse_std_a(metered, loads, model.voltage_v)
     np.testing.assert_allclose(posterior.current_std_a, before, rtol=0.03, atol=0.003 * before.max())
@@ -115,7 +109,7 @@ def test_the_posterior_is_that_of_bcse_before_and_after_the_picks(feeder, kind):
         live[hidden[[pick.candidate for pick in picks]]] = True
         metering = replace(metering, live=live)
     else:
-        metering = replace(metering, flows=sum((lines[1 + p.candidate] for p in picks), metering.flows))
+        metering = replace(metering, sensors=sum((meters[p.candidate] for p in picks), metering.sensors))
     after = bcse_std_a(MeteredNetwork(network, metering), loads, model.voltage_v)
     np.testing.assert_allclose(picks[-1].current_std_a, after, rtol=0.03, atol=0.003 * before.max())
 

@@ -56,7 +56,9 @@ class Joint(Predictor):
         calendar, live = readings.calendar, metered.metering.live
         read = np.where(live, readings.kw, np.nan)
         bridged = np.where(np.isnan(read), self.profile.predict(read, calendar)[0], read)
-        linear = self.regression.predict(self.features.columns(calendar, bridged), calendar, readings.flow)
+        linear = self.regression.predict(
+            self.features.columns(calendar, bridged), calendar, metered.flows(readings)
+        )
         kw, variance = self.refine(linear, calendar)
         base = np.stack([kw, np.sqrt(variance)], axis=-1)
         # Only the first row carries the past: the others stand for a customer that has no meter at all.

@@ -105,11 +105,10 @@ def fit_regression(
     metered: MeteredNetwork, features: Features, calendar: Calendar, kw: Floats, flow: Floats, blocks: Ints
 ) -> tuple[Regression, Floats]:
     """From ``kw`` without gaps: the model, and its held-out predictions, shaped as ``predict`` gives them."""
-    (steps, customers), channels = kw.shape, flow.shape[1] * 2
+    (steps, customers), channels = kw.shape, flow.shape[1]
     both = np.stack([kw, np.sign(kw) * np.sqrt(np.abs(kw))], axis=1)
     level, scale = both.mean(axis=0), both.std(axis=0) + 1e-9
     targets = ((both - level) / scale).reshape(steps, -1)
-    flow = flow.reshape(steps, channels)
     flow_level, flow_scale = mean_of(flow), std_of(flow) + 1e-9
     flows = _fill_flows((flow - flow_level) / flow_scale, features.standard(kw))
     flow_features = FlowFeatures.of(flows)

@@ -136,7 +136,8 @@ def stage_7_loop_cycling(
 ) -> list[Inference]:
     """Stage VII: Stages V, VI and IV in turn, from the open loop's ``first`` answer. A settled row stays."""
     # Without its flow meters the feedback is a mere echo, and the loop is no surer than the open one.
-    blind = np.isnan(readings.flow).mean(axis=(1, 2))[:, None] if readings.flow.size else 0.0
+    flows = metered.flows(readings)
+    blind = np.isnan(flows).mean(axis=1, keepdims=True) if flows.size else 0.0
     moving, feedback, now, cycles = np.ones((len(readings), 1), dtype=bool), first.kw, first, []
     for cycle in range(1, model.options.cycles + 1):
         if moving.any():

@@ -1,0 +1,196 @@
+"""The sensors as BCSE sees them: one row of values, with what each would read in a given state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from estimator.arrays import Bools, Complexes, Floats, Ints
+from estimator.measurements import sensor_kinds as kinds
+from estimator.measurements.sensor_kinds import KINDS, NO_PHASE, PHASE_PAIRS, SensorKind
+from estimator.measurements.sensors import Sensor, branch_of, conductors_at, every_channel, nodes_at
+from estimator.network import GROUND
+from estimator.network.topology import Topology
+
+
+@dataclass(frozen=True)
+class Meter:
+    """Sensors that share their wiring, and so are rejected together."""
+
+    place: str
+    family: str
+    sensors: Ints
+
+
+class Sensors:
+    """The sensors on branches and buses, and the voltages of some customers, sorted by kind.
+
+    Angles are in radians here. A sensor on a branch sums over one or more *conductors*.
+    """
+
+    def __init__(
+        self, topology: Topology, grid: tuple[Sensor, ...], customers: Ints | tuple[int, ...] = ()
+    ) -> None:
+        self.topology, self.network, self.grid = topology, topology.network, grid
+        channels, count = every_channel(self.network, grid), len(self.network.customers)
+        read = [*(2 * count + np.array(customers, dtype=int)), *range(3 * count, len(channels))]
+        rank = {name: index for index, name in enumerate(KINDS)}
+        self.channel = np.array(sorted(read, key=lambda k: rank[channels[k].kind_name]), dtype=np.int64)
+        self.each = [channels[k] for k in self.channel]
+        self.on_branch = np.array([sensor.kind.place == "branch" for sensor in self.each], dtype=bool)
+        self.is_angle = np.array([sensor.kind.is_angle for sensor in self.each], dtype=bool)
+        self.is_voltage = ~self.on_branch & ~self.is_angle
+        self.at_customer = self.of(kinds.CUSTOMER_VOLTAGE)
+        self.ports = np.array(
+            [self._port(int(k)) for k in np.flatnonzero(~self.on_branch)], np.int64
+        ).reshape(-1, 2)
+        self.base_v = topology.base_across_v(self.ports)
+        self._lay_out_conductors()
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    def of(self, *wanted: SensorKind) -> Bools:
+        names = {kind.name for kind in wanted}
+        return np.array([sensor.kind_name in names for sensor in self.each], dtype=bool)
+
+    def _port(self, index: int) -> tuple[int, int]:
+        sensor = self.each[index]
+        if self.at_customer[index]:
+            return tuple(self.topology.meter_ports[self.channel[index] - 2 * len(self.network.customers)])
+        nodes = nodes_at(self.network, sensor.place)
+        if sensor.phase in PHASE_PAIRS.values():
+            return nodes[sensor.phase // 10], nodes[sensor.phase % 10]
+        return nodes[sensor.phase], GROUND
+
+    def _lay_out_conductors(self) -> None:
+        network, owners = self.network, []
+        nodes: list[int] = []
+        terms = [(control.element, term) for control in network.controls for term in control.terms]
+        entries = []
+        self.phase_share = np.ones(len(self))  # of the branch's power that a sensor sees
+        for index in np.flatnonzero(self.on_branch):
+            sensor = self.each[index]
+            branch = network.element_index[branch_of(sensor.place)]
+            element, conductors = network.elements[branch], conductors_at(network, sensor.place)
+            parts = [element.admittance, *(term if owner == branch else None for owner, term in terms)]
+            self.phase_share[index] = 1 if sensor.phase == NO_PHASE else 1 / len(conductors)
+            for node, positions in conductors.items():
+                if sensor.phase in (NO_PHASE, network.phase(node)):
+                    entries += [
+                        (term, len(nodes), column, value)
+                        for term, part in enumerate(parts)
+                        if part is not None
+                        for column, value in zip(
+                            element.nodes.ravel(), part[positions].sum(axis=0), strict=True
+                        )
+                        if column != GROUND
+                    ]
+                    owners.append(index)
+                    nodes.append(node)
+        self.conductor_sensor, self.conductor_node = np.array(owners, np.int64), np.array(nodes, np.int64)
+        table = np.array(entries, dtype=complex).reshape(-1, 4)
+        term, row, column = table[:, :3].real.astype(np.int64).T
+        # (conductor, node) admittances: at the default settings under 0, then by term of ``control_weights``.
+        self.current_terms = {
+            k: sparse.csr_array(
+                (table[term == k, 3], (row[term == k], column[term == k])),
+                shape=(len(nodes), len(network.nodes)),
+            )
+            for k in sorted({0, *term.tolist()})
+        }
+        self.sums = sparse.csr_array(
+            (np.ones(len(nodes)), (self.conductor_sensor, np.arange(len(nodes)))),
+            shape=(len(self), len(nodes)),
+        )
+
+    @cached_property
+    def partner(self) -> Ints:
+        """(sensor,): the angle that goes with a magnitude, and the reverse; else -1."""
+        keys = [(s.place, s.phase, s.kind.family, s.kind.is_angle) for s in self.each]
+        index = {key: k for k, key in enumerate(keys)}
+        return np.array([index.get((*key[:3], not key[3]), -1) for key in keys], dtype=np.int64)
+
+    @cached_property
+    def meters(self) -> list[Meter]:
+        members: dict[tuple[str, str], list[int]] = {}
+        for index, sensor in enumerate(self.each):
+            members.setdefault((sensor.place, sensor.kind.family), []).append(index)
+        return [Meter(*key, np.array(own)) for key, own in members.items()]
+
+    @cached_property
+    def meter_of(self) -> Ints:
+        """(sensor,): its index in ``meters``."""
+        found = np.zeros(len(self), dtype=np.int64)
+        for index, meter in enumerate(self.meters):
+            found[meter.sensors] = index
+        return found
+
+    @cached_property
+    def kva_per_unit(self) -> Floats:
+        """(sensor,): the power that one unit of its reading stands for; 1 unless it reads amperes."""
+        volts = self.sums @ self.network.base_v[self.conductor_node]
+        return np.where(self.of(kinds.CURRENT), volts / 1000, 1.0)
+
+    def currents_a(self, voltage_v: Complexes, settings: Floats | None = None) -> Complexes:
+        """(time, conductor). Only a sensor on a regulator needs the ``settings``."""
+        current_a = (self.current_terms[0] @ voltage_v.T).T
+        for term, matrix in self.current_terms.items():
+            if term:
+                assert settings is not None
+                current_a += (
+                    self.network.control_weights(settings)[:, term - 1, None] * (matrix @ voltage_v.T).T
+                )
+        return np.asarray(current_a)
+
+    def across_v(self, voltage_v: Complexes) -> Complexes:
+        """(time, voltage sensor): the phasor that each reads."""
+        ends = voltage_v[:, self.ports] * (self.ports != GROUND)
+        return np.asarray(ends[..., 0] - ends[..., 1])
+
+    @cached_property
+    def _conductor_kinds(self) -> list[Bools]:
+        return [
+            self.of(kind)[self.conductor_sensor] for kind in (kinds.FLOW_KW, kinds.FLOW_KVAR, kinds.CURRENT)
+        ]
+
+    def read(self, voltage_v: Complexes, settings: Floats | None = None) -> Floats:
+        """(time, sensor): what exact sensors would read, the paper's h(s)."""
+        current_a, across = self.currents_a(voltage_v, settings), self.across_v(voltage_v)
+        kva = voltage_v[:, self.conductor_node] * current_a.conj() / 1000
+        each = np.select(self._conductor_kinds, [kva.real, kva.imag, np.abs(current_a)], np.angle(current_a))
+        values = np.ascontiguousarray((self.sums @ each.T).T)
+        values[:, ~self.on_branch] = np.abs(across) / self.base_v
+        values[:, ~self.on_branch & self.is_angle] = np.angle(across[:, self.is_angle[~self.on_branch]])
+        return values
+
+    def residual(self, value: Floats, voltage_v: Complexes, settings: Floats | None = None) -> Floats:
+        """(time, sensor): z - h(s), with angles taken the short way round."""
+        residual = value - self.read(voltage_v, settings)
+        residual[:, self.is_angle] = (residual[:, self.is_angle] + np.pi) % (2 * np.pi) - np.pi
+        return residual
+
+    def gradient(self, voltage_v: Complexes, settings: Floats) -> sparse.csr_array:
+        """(sensor, node): near one state, the readings change by Re(gradient @ dV)."""
+        weights, nodes = np.append(1.0, self.network.control_weights(settings)), len(voltage_v)
+        through = sum(weights[term] * matrix for term, matrix in self.current_terms.items())
+        current_a, here_kv = through @ voltage_v, voltage_v[self.conductor_node] / 1000
+        current_a = np.where(current_a == 0, 1e-12, current_a)
+        own = np.select(
+            self._conductor_kinds[:2], [current_a.conj() / 1000, -1j * current_a.conj() / 1000], 0
+        )
+        by_current = np.select(
+            self._conductor_kinds,
+            [here_kv.conj(), 1j * here_kv.conj(), np.abs(current_a) / current_a],
+            -1j / current_a,
+        )
+        at = sparse.csr_array((own, (np.arange(len(own)), self.conductor_node)), shape=(len(own), nodes))
+        across = self.across_v(voltage_v[None])[0]
+        slope = np.where(self.is_angle[~self.on_branch], -1j, np.abs(across) / self.base_v) / across
+        port, end = np.nonzero(self.ports != GROUND)
+        places = np.flatnonzero(~self.on_branch)[port], self.ports[port, end]
+        voltages = sparse.csr_array((slope[port] * (1 - 2 * end), places), shape=(len(self), nodes))
+        return sparse.csr_array(
+            self.sums @ (at + sparse.csr_array(through).multiply(by_current[:, None])) + voltages
+        )
