@@ -12,12 +12,13 @@ if TYPE_CHECKING:
     from testbed.commands.check import check
     from testbed.commands.estimate import Model
     from testbed.commands.fit import fit
+    from testbed.commands.inspect import inspect
     from testbed.commands.place import place
     from testbed.commands.run import run
     from testbed.commands.simulate import simulate
     from testbed.commands.study import study
 
-__all__ = ["DsseError", "InputError", "Model", "check", "fit", "place", "run", "simulate", "study"]
+__all__ = ["DsseError", "InputError", "Model", "check", "fit", "inspect", "place", "run", "simulate", "study"]
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from estimator.errors import DsseError, InputError
-from testbed.cli import check, estimate, fit, place, run, schema, simulate, study
+from testbed.cli import check, estimate, fit, inspect, place, run, schema, simulate, study
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -21,6 +21,7 @@ for command in (
     study.study,
     place.place,
     simulate.simulate,
+    inspect.inspect,
     fit.fit,
     estimate.estimate,
     schema.schema,

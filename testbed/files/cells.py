@@ -3,17 +3,20 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from estimator.arrays import Floats
+from estimator.arrays import Bools, Floats
 from estimator.errors import InputError
+from testbed.files.flags import flagged_bad
 from testbed.files.format import FileFormat
-from testbed.files.layout import TOTALS, Layout
-from testbed.files.numbers import NO_VALUE, PADDING, NumberError, decimal_mark, parse_numbers
+from testbed.files.layout import TOTALS, Layout, ValueColumn
+from testbed.files.numbered import Numbering
+from testbed.files.numbers import LOST, NO_VALUE, PADDING, NumberError, decimal_mark, parse_numbers
 from testbed.files.sheets import Batch, Sheet
 from testbed.files.text import as_name, counted, listed, quoted
 
@@ -30,23 +33,67 @@ class Cells:
     layout: Layout
     keys: dict[str, Coded]
     values: Floats  # (value column, row)
+    lost: Bools | None = None  # the same shape: the file says that this sample failed
+    numbering: Numbering | None = None  # if the labels of the time are only its dates
+    has_spans: bool = False  # the time was written "A to B"
+
+    def names(self, role: str) -> list[str]:
+        """The distinct labels of a role, in lower case."""
+        return (
+            [as_name(str(label)) for label in self.keys[role].labels.to_pylist()] if role in self.keys else []
+        )
+
+    @cached_property
+    def meters(self) -> list[str]:
+        return list(map(meter_named, self.names("element"))) or [
+            column.meter for column in self.layout.values
+        ]
+
+
+def meter_named(name: str) -> str:
+    """Without the apostrophe that keeps a long number from being rounded by a spreadsheet."""
+    return name[1:] if name.startswith("'") and name[1:].isdecimal() else name
 
 
 def read_cells(sheet: Sheet, layout: Layout, format: FileFormat, notes: list[str]) -> Cells:
     mark = format.decimal or _decimal_mark(sheet, layout, notes)
     keys: dict[str, list[pa.Array]] = {role: [] for role in layout.keys}
-    values = []
+    blocks, lost = [], []
     for batch in sheet.batches():
         batch = _data_rows(sheet, layout, batch, notes)
         for role, index in layout.keys.items():
             keys[role].append(_encoded(sheet, batch, index))
-        values.append(np.array([_numbers(sheet, batch, c.index, mark, format) for c in layout.values]))
-    if not sum(block.shape[1] for block in values):
+        blocks.append(np.array([_numbers(sheet, layout, batch, c, mark, format) for c in layout.values]))
+        lost.append(_voided(sheet, layout, batch, blocks[-1], format, notes))
+    if not sum(block.shape[1] for block in blocks):
         return Cells(sheet, layout, {}, np.empty((len(layout.values), 0)))
     coded = {role: _coded(pieces) for role, pieces in keys.items()}
-    if "date" in coded:
-        coded["time"] = _with_date(coded.pop("date"), coded["time"])
-    return Cells(sheet, layout, coded, np.concatenate(values, axis=1))
+    failed = np.concatenate(lost, axis=1) if any(block.any() for block in lost) else None
+    return Cells(sheet, layout, coded, np.concatenate(blocks, axis=1), failed)
+
+
+def _voided(
+    sheet: Sheet, layout: Layout, batch: Batch, values: Floats, format: FileFormat, notes: list[str]
+) -> Bools:
+    """Void the values that are flagged bad, and tell which samples failed.
+
+    Among several columns of values an empty cell is no failure: the row may be there for another's sample.
+    """
+    bad = {}
+    for index in {index for column in layout.values for index in column.flags}:
+        try:
+            bad[index] = flagged_bad(_plain(batch[index]), sheet.header.names[index], format, notes)
+        except pa.ArrowException:
+            raise _wrong_type(sheet, batch, index) from None
+    lost = np.isnan(values)
+    for position, column in enumerate(layout.values):
+        if len(values) > 1 and lost[position].any():
+            texts = pc.utf8_lower(pc.utf8_trim(_plain(batch[column.index]).cast(pa.string()), PADDING))
+            lost[position] = pc.is_in(texts, pa.array(LOST + format.missing)).to_numpy(zero_copy_only=False)
+        for index in column.flags:
+            lost[position] |= bad[index]
+            values[position, bad[index]] = np.nan
+    return lost
 
 
 def _plain(column: pa.Array) -> pa.Array:
@@ -71,9 +118,17 @@ def _decimal_mark(sheet: Sheet, layout: Layout, notes: list[str]) -> str:
         raise InputError(f"{sheet.name}: {error}") from None
 
 
-def _numbers(sheet: Sheet, batch: Batch, index: int, mark: str, format: FileFormat) -> Floats:
+def _numbers(
+    sheet: Sheet, layout: Layout, batch: Batch, column: ValueColumn, mark: str, format: FileFormat
+) -> Floats:
+    index, unit = column.index, column.measure.unit
+    states = (
+        unit.quantity == "state"
+        if unit
+        else bool(format.tags) or "quantity" in layout.keys or layout.has_tags
+    )
     try:
-        return parse_numbers(_plain(batch[index]), mark, format.missing)
+        return parse_numbers(_plain(batch[index]), mark, format.missing, states)
     except NumberError as error:
         raise sheet.error(index, error.text, str(error)) from None
     except pa.ArrowException:
@@ -158,13 +213,3 @@ def blank_if_missing(labels: pa.Array) -> pa.Array:
     if not pa.types.is_string(labels.type):
         return labels
     return pc.if_else(pc.is_in(pc.utf8_lower(labels), pa.array(NO_VALUE)), "", labels)
-
-
-def _with_date(dates: Coded, clocks: Coded) -> Coded:
-    """Whole stamps from a column of dates and one of times of day, or of hours."""
-    days = pc.replace_substring_regex(dates.labels.cast(pa.string()), r"[ T]00:00(:00(\.0+)?)?$", "")
-    times = pc.replace_substring_regex(clocks.labels.cast(pa.string()), r"^(\d\d?)$", r"\1:00")
-    times = pc.if_else(pc.equal(times, ""), "(no time)", times)
-    pairs = pa.array(dates.codes.astype(np.int64) * len(times) + clocks.codes).dictionary_encode()
-    day, time = np.divmod(pairs.dictionary.to_numpy(), len(times))
-    return Coded(pc.binary_join_element_wise(days.take(day), times.take(time), " "), pairs.indices.to_numpy())

@@ -10,6 +10,7 @@ from estimator.arrays import Floats
 from testbed.files.format import FileFormat
 from testbed.files.records import Channel, Records
 from testbed.files.text import counted, listed
+from testbed.files.timestamps import DAY, Times
 from testbed.files.units import ANGLES, POSITIONS
 
 Rows = NDArray[np.intp]
@@ -68,11 +69,18 @@ def without_duplicates(records: Records, format: FileFormat, notes: list[str]) -
         first = conflict.argmax()
         if format.duplicates == "refuse":
             clocks = "" if records.zone else " If the clocks went back then, set `timezone` instead."
+            own = records.channel[starts] == records.channel[starts[first]]
+            fix = f"Set the format option `duplicates` to first, last, mean or drop.{clocks}"
+            if _are_mixed(records.time[starts[own]], conflict[own], sizes[own]):
+                fix = (
+                    "So many suggest that the rows are of different meters or channels, such as import and "
+                    "export. Name the column that tells them apart in the format option `columns.element`, "
+                    "`columns.channel` or `columns.quantity`, or list the labels to leave out in `ignore`."
+                )
             raise records.error(
                 starts[first],
                 f"has conflicting duplicates, {low[first]:.10g} and {high[first]:.10g} "
-                f"({conflict.sum():,} such in all). Set the format option `duplicates` to first, last, mean "
-                f"or drop.{clocks}",
+                f"({conflict.sum():,} such in all). {fix}",
             )
         notes.append(
             f"Settled {counted(int(conflict.sum()), 'conflicting duplicate')} by '{format.duplicates}'."
@@ -87,6 +95,12 @@ def without_duplicates(records: Records, format: FileFormat, notes: list[str]) -
     if format.duplicates == "mean":
         kept = replace(kept, value=np.where(conflict, means(records, starts), kept.value))
     return kept.where(~conflict) if format.duplicates == "drop" else kept
+
+
+def _are_mixed(time: Times, conflict: NDArray[np.bool_], sizes: Rows) -> bool:
+    """Whether one channel's duplicates are its rule, and not a correction or the hour that clocks repeat."""
+    daily = len(np.unique(time[conflict] // DAY)) > 0.9 * len(np.unique(time // DAY)) > 2
+    return bool(conflict.sum() > 1 and ((sizes > 1).mean() > 0.9 or daily))
 
 
 def means(records: Records, starts: Rows) -> Floats:
@@ -117,18 +131,24 @@ def by_load(records: Records, format: FileFormat, whole_loads: bool, notes: list
         notes.append(
             f"The option `meters` names {counted(len(absent), 'meter')} with no readings: {listed(absent)}."
         )
-    if format.meters and (unmapped := sorted(meters - set(format.meters))):
+    if absent := [tag for tag in format.tags if tag not in records.origins and format.element_of(tag) != tag]:
+        notes += [] if whole_loads else [f"The option `tags` names tags with no readings: {listed(absent)}."]
+    if format.meters and (unmapped := sorted(meters - {*format.meters, *format.tags})):
         notes.append(f"Meters that the option `meters` leaves out keep their names: {listed(unmapped)}.")
     totals = {c.meter for c, has in zip(records.channels, filled, strict=True) if has and not c.phase}
     spare = [whole_loads and (c.phase > 0) == (c.meter in totals) for c in records.channels]
     if any(has and flag for has, flag in zip(filled, spare, strict=True)):
         notes.append("Set aside the phases of meters that also report their total.")
     targets = [
-        Channel(format.meters.get(c.meter, c.meter), 0 if whole_loads else c.phase, c.quantity)
+        Channel(format.element_of(c.meter), 0 if whole_loads else c.phase, c.quantity)
         for c in records.channels
     ]
     origins = {t.meter: records.origins[c.meter] for c, t in zip(records.channels, targets, strict=True)}
-    records = renamed(replace(records.where(~records.of_channels(spare)), origins=origins), targets)
+    units: dict[tuple[str, str], set[str]] = {}
+    for (meter, quantity), given in records.units.items():
+        units.setdefault((format.element_of(meter), quantity), set()).update(given)
+    records = replace(records.where(~records.of_channels(spare)), origins=origins, units=units)
+    records = renamed(records, targets)
     counts = pd.Series([not flag for flag in spare]).groupby(pd.Series(targets)).sum().to_dict()
     parts = np.array([counts[channel] for channel in records.channels])
     if parts.max() <= 1 or not len(records.time):

@@ -1,14 +1,28 @@
 """The small mapping that settles what a meter file does not say about itself."""
 
 import io
-from typing import Annotated, Literal
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from estimator.errors import suggest
+from estimator.measurements.sensor_kinds import QUANTITIES
+from testbed.files import phases
+from testbed.files.directions import Direction
 from testbed.files.text import as_name
-from testbed.files.units import UNITS, unit_stated
+from testbed.files.units import UNITS, Unit, parse_measure, unit_stated
 
 
 def _known_unit(name: str) -> str:
@@ -19,13 +33,73 @@ def _known_unit(name: str) -> str:
 
 _Name = Annotated[str, AfterValidator(as_name)]
 _Unit = Annotated[str, AfterValidator(_known_unit)]
-_CONFIG = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
 
 
-class Columns(BaseModel):
+class _Options(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
+    dumped_if_set: ClassVar[tuple[str, ...]] = ()
+    """A study knows its finished jobs by a digest of the options, which these must not change while unset."""
+
+    @model_serializer(mode="wrap")
+    def _dump(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        dumped = dump(self).items()
+        return {
+            key: value for key, value in dumped if key not in self.dumped_if_set or value not in (None, {})
+        }
+
+
+class Tag(_Options):
+    """What one tag of a historian, or one meter, measures."""
+
+    element: _Name | None = Field(
+        default=None, description="The load or element, such as line.head. Without it the tag is left out."
+    )
+    phase: _Name | None = Field(
+        default=None,
+        description="The phase: 1, 2, 3 or A, B, C, or a pair such as AB. Leave it out for a total.",
+    )
+    quantity: _Name | None = Field(
+        default=None, description="The quantity, such as kw or current_a, if the unit does not tell it."
+    )
+    unit: _Unit | None = Field(default=None, description="The unit of the tag's values, such as MW, kV or A.")
+    sign: int = Field(default=1, description="Set this to -1 for a power that is measured the other way.")
+
+    @field_validator("phase")
+    @classmethod
+    def _known_phase(cls, name: str | None) -> str | None:
+        if name and phases.phase_named(name) is None:
+            raise ValueError(f"'{name}' is not a phase. {phases.ADVICE}")
+        return name
+
+    @field_validator("quantity")
+    @classmethod
+    def _known_quantity(cls, name: str | None) -> str | None:
+        if name and not ((said := parse_measure(name)) and said.bare and said.unit):
+            raise ValueError(f"unknown quantity '{name}'. {suggest(name, QUANTITIES)}")
+        return name
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Tag":
+        if self.unit and not self.measure:
+            raise ValueError(f"the unit {self.unit} does not fit the quantity {self.quantity}. Correct one.")
+        if self.sign not in (1, -1):
+            raise ValueError("the sign must be 1 or -1.")
+        if self.sign < 0 and self.measure and self.measure.quantity not in ("kw", "kvar", "tap_position"):
+            raise ValueError("only a power or a tap position can have the sign -1. Remove it.")
+        return self
+
+    @property
+    def measure(self) -> Unit | None:
+        """The unit of the values; None if that is left to the file."""
+        said = parse_measure(self.quantity) if self.quantity else None
+        named, stated = said.unit if said else None, UNITS[self.unit.lower()] if self.unit else None
+        return stated.as_unit_of(named) if stated and named else stated or named
+
+
+class Columns(_Options):
     """The headers of the columns whose role is not recognised. Case and padding are ignored."""
 
-    model_config = _CONFIG
+    dumped_if_set = ("channel", "quality")
 
     time: _Name | None = Field(
         default=None, description="The time stamp, or the time of day if `date` is separate."
@@ -46,16 +120,19 @@ class Columns(BaseModel):
     )
     arrival: _Name | None = Field(default=None, description="When a late reading became known.")
     until: _Name | None = Field(default=None, description="The exclusive end of a bill's span.")
+    channel: _Name | None = Field(default=None, description="Whether each row is an import or an export.")
+    quality: _Name | None = Field(default=None, description="The quality flag of each row.")
 
 
-class FileFormat(BaseModel):
+class FileFormat(_Options):
     """How to read meter files. Every option may be left out where the file itself settles it."""
 
-    model_config = _CONFIG
+    dumped_if_set = ("tags", "element", "channels", "bad_flags", "hold_minutes", "min_coverage", "start")
 
-    layout: Literal["long", "wide"] | None = Field(
+    layout: Literal["long", "wide", "days"] | None = Field(
         default=None,
-        description="A long file has a row for each meter and time, a wide one a column a meter.",
+        description="A long file has a row for each meter and time, a wide one a column for each meter, and "
+        "one of days a column for each interval.",
     )
     columns: Columns = Field(default=Columns(), description="The headers of the columns, by role.")
     unit: _Unit | None = Field(
@@ -68,6 +145,20 @@ class FileFormat(BaseModel):
     )
     meters: dict[_Name, _Name] = Field(
         default={}, description="The load or element of each meter. Meters of one load are summed."
+    )
+    tags: dict[_Name, Tag] | str = Field(
+        default={},
+        description="The element, phase, quantity, unit and sign of each tag, or the path of a CSV of them.",
+    )
+    element: _Name | None = Field(
+        default=None, description="The load or element of a file that names none. Default: the file's name."
+    )
+    channels: dict[_Name, Direction] = Field(
+        default={}, description="Which headers, labels or meters are import, export or net. They are netted."
+    )
+    bad_flags: tuple[_Name, ...] | None = Field(
+        default=None,
+        description="The quality flags that void a value. Default: bad, invalid, missing and their like.",
     )
     ignore: tuple[_Name, ...] = Field(
         default=(), description="Columns, meters and quantity labels to leave out."
@@ -99,8 +190,21 @@ class FileFormat(BaseModel):
         description="The interval that one reading covers. Default: from the stamps.",
     )
     step_minutes: int | None = Field(
-        default=None, ge=1, le=1440, description="Average to this step; a step that lacks a part is missing."
+        default=None, ge=1, le=1440, description="Average to this step. Irregular samples default to 15."
     )
+    hold_minutes: int | None = Field(
+        default=None,
+        ge=1,
+        le=527_040,
+        description="Hold each SCADA sample until the next, for at most so long. Default: 60, if irregular.",
+    )
+    min_coverage: float | None = Field(
+        default=None,
+        gt=0,
+        le=1,
+        description="The share of a step that samples must cover. Default: 0.8. Energies must cover it all.",
+    )
+    start: datetime | None = Field(default=None, description="The clock time of an OpenDSS monitor's hour 0.")
     off_step: Literal["refuse", "drop"] = Field(
         default="refuse", description="What to do with readings stamped between the regular steps."
     )
@@ -122,6 +226,39 @@ class FileFormat(BaseModel):
     sheet: str | tuple[str, ...] | None = Field(
         default=None, description="The sheet or sheets of a workbook."
     )
+
+    def tag(self, name: str) -> Tag | None:
+        return None if isinstance(self.tags, str) else self.tags.get(name)
+
+    def beside(self, path: Path) -> "FileFormat":
+        """These options as a file at ``path`` gives them: the path of ``tags`` starts in its folder."""
+        return (
+            self.model_copy(update={"tags": str(path.parent / self.tags)})
+            if isinstance(self.tags, str)
+            else self
+        )
+
+    def element_of(self, meter: str) -> str:
+        """The load or element that ``tags`` or ``meters`` gives a meter; else its own name."""
+        tag = self.tag(meter)
+        return tag.element if tag and tag.element else self.meters.get(meter, meter)
+
+    @field_validator("tags", mode="before")
+    @classmethod
+    def _path_as_text(cls, tags: object) -> object:
+        return str(tags) if isinstance(tags, Path) else tags
+
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _directions_in_any_case(cls, channels: object) -> object:
+        return {k: as_name(str(v)) for k, v in channels.items()} if isinstance(channels, dict) else channels
+
+    @field_validator("start")
+    @classmethod
+    def _on_the_clock(cls, start: datetime | None) -> datetime | None:
+        if start and start.tzinfo:
+            raise ValueError("write it like 2024-01-01 00:00, and name its zone in `timezone`.")
+        return start
 
     @field_validator("layout", "stamp", "clock_change", "date_order", "off_step", "duplicates", mode="before")
     @classmethod

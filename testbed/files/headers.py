@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from statistics import median_low
 
 from testbed.files.format import Columns
@@ -14,40 +15,76 @@ _SPAN = "(interval|period|read|reading|bill|billing|hour|date|time|datetime|time
 _METER = (
     "(smart)?meter|element|load|customer|device|household|home|house|account|asset|sensor|site|servicepoint"
 )
+TAG_HEADER = "(pi|scada)?(tag|point|signal)(name|id)?"
 # Matched against a header's letters and digits. Where two columns fit a role, the earlier pattern wins.
 _ROLES = {
     "time": (
         f"(utc|gmt|local|read|reading|interval|measurement)?({_TIME})(utc|gmt|local)?",
-        f"{_SPAN}(start|begin|beginning|starting|from){_SPAN}(utc|gmt|local)?",
+        f"{_SPAN}(start|begin|beginning|starting|from){_SPAN}(utc|gmt|local)?|d[eé]but|von|beginn",
     ),
     "date": ("(read|reading|usage)?date|day|datum|fecha",),
-    "hour": ("hour|hr|he|hourending|hourofday",),
-    "until": ("until", f"{_SPAN}(end|ending|to){_SPAN}(utc|gmt|local)?"),
+    "hour": ("(delivery|trade|trading|opr|operating)?(hour|hr)(ending|beginning|ofday|no|number)?|he",),
+    "period": ("(settlement|trading|delivery)?(period|interval)(no|number|id|index)?|sp|halfhour|periodo",),
+    "until": ("until", f"{_SPAN}(end|ending|to){_SPAN}(utc|gmt|local)?|fin|bis|ende"),
     "element": (
         "element",
-        "(smart)?meter(id|name|no|number|serial)?|lclid|mpan|nmi|esiid|zähler(nummer)?",
+        "(smart)?meter(id|name|no|number|serial)?|lclid|mpan|mprn|nmi|esiid|zähler(nummer)?",
+        TAG_HEADER,
         f"({_METER})(id|name|no|number)?",
-        "id|name|serial(no|number)?",
+        "id|name|(meter)?serial(no|number)?",
+        "(identifiant)?(prm|pdl)|cups|ean(code)?|icp|pod|zählpunkt|(metering|usage)point(id)?|premise(id)?",
     ),
     "phase": ("phases?",),
     "quantity": ("quantity|variable|measurand|metric|parameter|measurementtype",),
     "unit": ("units?|uom|unitofmeasure(ment)?",),
     "arrival": ("(arrival|arrived|received)(time|at)?",),
+    "channel": (
+        "(energy)?(flow)?direction|flow|(channel|register|stream)(id|no|number|name|code)?|(nmi)?suffix",
+    ),
+    "duration": ("duration|interval(length|duration|minutes|size)?|resolution",),
 }
+_STAMP_WORDS = {"date", "time", "datetime", "timestamp", "period", "interval"}
+_AROUND_STAMPS = {
+    "read",
+    "reading",
+    "usage",
+    "energy",
+    "consumption",
+    "settlement",
+    "trading",
+    "delivery",
+    "and",
+}
+_AROUND_STAMPS |= {"of", "local", "utc", "gmt", "meter", "measurement", "sample", "trade", "opr", "operating"}
+_STARTS, _ENDS = {"start", "starting", "begin", "beginning", "from"}, {"end", "ending", "to"}
 ROLES = tuple(_ROLES)
 
 
 @dataclass(frozen=True)
 class Header:
     names: list[str]  # in lower case
-    title: list[str]  # the text above it
+    preamble: list[list[str]]  # the rows above it, in lower case
     first_row: int  # the index of the first row below it
 
+    @property
+    def title(self) -> list[str]:
+        return [" ".join(filter(None, row)) for row in self.preamble]
 
+
+@lru_cache(maxsize=2**16)
 def role_rank(name: str, role: str) -> int | None:
     """How well a header fits a role: 0 is best, None not at all. Remarks in brackets do not count."""
     plain = re.sub(r"[(\[].*|[\W_]", "", name)
-    return next((rank for rank, pattern in enumerate(_ROLES[role]) if re.fullmatch(pattern, plain)), None)
+    rank = next((rank for rank, pattern in enumerate(_ROLES[role]) if re.fullmatch(pattern, plain)), None)
+    return len(_ROLES[role]) if rank is None and role == _role_of_phrase(name) else rank
+
+
+def _role_of_phrase(name: str) -> str | None:
+    """The role of a header that is a phrase, such as ``Read Date and End Time``."""
+    words = set(re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", name))) - _AROUND_STAMPS
+    if not words & _STAMP_WORDS or words - _STAMP_WORDS - _STARTS - _ENDS or words <= {"period", "interval"}:
+        return None
+    return "until" if words & _ENDS and not words & _STARTS else "date" if words == {"date"} else "time"
 
 
 def find_header(rows: list[list[str]], columns: Columns) -> Header | None:
@@ -64,10 +101,10 @@ def find_header(rows: list[list[str]], columns: Columns) -> Header | None:
     top = bottom = at
     if at + 1 < len(cells) and _is_unit_row(cells[at + 1]):
         bottom += 1
-    elif at > 0 and _repeats_units(cells[at]):
+    elif at > 0 and _repeats_units(cells[at]) and _names_meters(cells[at - 1], cells[at]):
         top -= 1
     names = cells[at] if top == bottom else _joined(cells[top], cells[bottom])
-    return Header(names, [" ".join(filter(None, row)) for row in cells[:top]], numbers[bottom] + 1)
+    return Header(names, cells[:top], numbers[bottom] + 1)
 
 
 def _extent(row: list[str]) -> int:
@@ -128,6 +165,13 @@ def _is_unit_row(row: list[str]) -> bool:
 def _repeats_units(row: list[str]) -> bool:
     units = [cell for cell in row if (measure := parse_measure(cell)) and measure.bare]
     return len(set(units)) < len(units)
+
+
+def _names_meters(upper: list[str], lower: list[str]) -> bool:
+    """Whether a row names the meters of the units below it, and is not the last line of a preamble."""
+    first = next(index for index, cell in enumerate(lower) if (said := parse_measure(cell)) and said.bare)
+    by_row = any(role_rank(cell, "element") is not None and not parse_measure(cell) for cell in lower)
+    return any(upper[first:]) and not by_row and not any(map(looks_like_stamp, upper))
 
 
 def _joined(upper: list[str], lower: list[str]) -> list[str]:

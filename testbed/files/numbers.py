@@ -28,6 +28,20 @@ NO_VALUE += (
     "undefined",
 )
 NO_VALUE += ("#n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "#null!", "#name?")
+LOST: tuple[str, ...] = (
+    "i/o timeout",
+    "bad",
+    "bad input",
+    "bad data",
+    "comm fail",
+    "calc failed",
+    "scan off",
+)
+LOST += ("shutdown", "intf shut", "pt created", "configure", "not connect", "not connected", "arc off-line")
+LOST += ("over range", "under range", "out of serv", "no sample", "no result", "unit down", "invalid")
+"""What historians write in place of a value that they could not get."""
+
+STATES = {"open": 0.0, "opened": 0.0, "closed": 1.0, "close": 1.0}
 PADDING = ' \t\n"\xa0\u202f\u200b\ufeff'
 
 _EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 is about one, or about a thousand
@@ -68,10 +82,10 @@ def decimal_mark(columns: Iterable[pa.Array], delimiter: str, notes: list[str]) 
     return mark
 
 
-def parse_numbers(cells: pa.Array, mark: str, missing: tuple[str, ...]) -> Floats:
-    """Exactly rounded values, with NaN for no value."""
+def parse_numbers(cells: pa.Array, mark: str, missing: tuple[str, ...], states: bool = False) -> Floats:
+    """Exactly rounded values, with NaN for no value. With ``states``, open is 0 and closed is 1."""
     if pa.types.is_string(cells.type):
-        values = _from_text(pc.utf8_trim(cells, PADDING), mark, missing)
+        values = _from_text(pc.utf8_trim(cells, PADDING), mark, missing, STATES if states else {})
     else:
         values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     codes = [float(code.replace(",", ".")) for code in missing if re.fullmatch(r"-?\d+([.,]\d+)?", code)]
@@ -83,8 +97,8 @@ def parse_numbers(cells: pa.Array, mark: str, missing: tuple[str, ...]) -> Float
     return values
 
 
-def _from_text(cells: pa.Array, mark: str, missing: tuple[str, ...]) -> Floats:
-    blank = pc.is_in(pc.utf8_lower(cells), pa.array(NO_VALUE + missing))
+def _from_text(cells: pa.Array, mark: str, missing: tuple[str, ...], named: dict[str, float]) -> Floats:
+    blank = pc.is_in(pc.utf8_lower(cells), pa.array(NO_VALUE + LOST + missing))
     cells = pc.if_else(blank, None, cells)
     if mark == "." or not pc.any(pc.match_substring(cells, ".")).as_py():
         try:
@@ -93,7 +107,10 @@ def _from_text(cells: pa.Array, mark: str, missing: tuple[str, ...]) -> Floats:
         except pa.ArrowInvalid:
             pass
     distinct = cells.dictionary_encode()
-    values = pa.array([_spelled(text, mark) for text in distinct.dictionary.to_pylist()], pa.float64())
+    texts = distinct.dictionary.to_pylist()
+    values = pa.array(
+        [named[t.lower()] if t.lower() in named else _spelled(t, mark) for t in texts], pa.float64()
+    )
     return values.take(distinct.indices).to_numpy(zero_copy_only=False)
 
 

@@ -1,6 +1,6 @@
 """Meter files as DataFrames: wide load profiles, and the long table of readings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from testbed.files.duplicates import by_load, by_time
 from testbed.files.format import FileFormat
 from testbed.files.records import Records, read_records
 from testbed.files.resample import on_regular_step
+from testbed.files.tags import with_tags_read
 from testbed.files.text import counted, listed
 from testbed.files.time_zones import as_index, spelled
 from testbed.files.timestamps import MINUTE, NO_TIME
@@ -25,6 +26,10 @@ class Table:
     summary: list[str]  # what was read, assumed and set aside
     files: dict[str, str]  # the SHA-256 of each file
     step: pd.Timedelta | None  # None if there is one stamp and nothing states its interval
+    layouts: dict[str, int] = field(default_factory=dict)  # how many tables there were of each
+    units: dict[tuple[str, str], set[str]] = field(
+        default_factory=dict
+    )  # the files', by element and quantity
 
 
 def read_profiles(path: str | Path, format: FileFormat | None = None, quantity: str = "kw") -> Table:
@@ -33,7 +38,7 @@ def read_profiles(path: str | Path, format: FileFormat | None = None, quantity: 
     The index is regular and marks the start of each step; gaps are NaN. Columns are in the files' order.
 
     Args:
-        path: A file, or a folder of them.
+        path: A file, or a folder or an archive of them.
         format: The options that settle what the files do not say.
         quantity: Which to read: kw or kvar.
 
@@ -71,7 +76,7 @@ def read_readings(path: str | Path, format: FileFormat | None = None) -> Table:
     ``arrival`` is there if the files have it, and ``until`` if they hold bills.
 
     Args:
-        path: A file, or a folder of them.
+        path: A file, or a folder or an archive of them.
         format: The options that settle what the files do not say.
 
     Example:
@@ -107,10 +112,12 @@ def _read(
     path: Path, format: FileFormat, wanted: str | None
 ) -> tuple[Records, int | None, dict[str, str], list[str]]:
     notes: list[str] = []
+    format = with_tags_read(format)
     records, files = read_records(path, format, wanted, notes)
     step = None
     if len(records.time):
         records, step = on_regular_step(records, format, notes)
+    if len(records.time):
         records = by_load(records, format, wanted is not None, notes)
     if not len(records.time):
         why = " ".join(_sentences(notes))
@@ -147,4 +154,5 @@ def _table(
         f"Read {counted(len(records.value), 'reading')} ({quantities}) of {counted(len(meters), 'element')} "
         f"in {counted(len(files), 'file')}{every}, {_span(records)}, {zone}."
     )
-    return Table(frame, [opening, *_sentences(notes)], files, pd.Timedelta(step, "us") if step else None)
+    spacing = pd.Timedelta(step, "us") if step else None
+    return Table(frame, [opening, *_sentences(notes)], files, spacing, records.layouts, records.units)

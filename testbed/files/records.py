@@ -1,7 +1,7 @@
 """Gathers the readings of a file or a folder into one set of arrays."""
 
-import hashlib
 import re
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from datetime import UTC, timedelta, timezone
 from pathlib import Path
@@ -11,14 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator.arrays import Floats
-from estimator.errors import InputError
+from estimator.errors import InputError, suggest
+from testbed.files.archives import File, files_under
 from testbed.files.cells import Cells, blank_if_missing, read_cells
+from testbed.files.directions import Part
 from testbed.files.format import FileFormat
+from testbed.files.formats import open_sheets
 from testbed.files.layout import find_layout
 from testbed.files.meter_names import Source, find_sources
+from testbed.files.numbered import NumberingError, numbered_stamps
 from testbed.files.phases import REVERSED_PAIRS, opposite_deg
-from testbed.files.sheets import SUFFIXES, NoTableError, open_sheets
-from testbed.files.text import counted, listed, quoted, reading
+from testbed.files.plausibility import MAX_PER_UNIT
+from testbed.files.sheets import NoTableError, Sheet
+from testbed.files.text import listed, quoted, tally
+from testbed.files.time_columns import with_whole_times
 from testbed.files.time_zones import Zone, instants, localize, spelled
 from testbed.files.timestamps import (
     LOCAL,
@@ -32,7 +38,6 @@ from testbed.files.timestamps import (
 )
 from testbed.files.units import UNITS
 
-MAX_FILES = 100_000
 _ZONE_IN_HEADER = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?([-+])([01]?\d)(?::?([0-5]\d))?)?")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -46,6 +51,7 @@ class Channel(NamedTuple):
     energy: bool = False  # the values are still per interval
     minutes: int = 0  # the interval, where the file states it
     stamps_end: bool = False
+    part: Part = Part()
 
     def __str__(self) -> str:
         return f"{self.quantity} of {quoted(self.meter)}" + (f", phase {self.phase}" if self.phase else "")
@@ -62,11 +68,23 @@ class Records:
     extra: dict[str, Times] = field(default_factory=dict)  # "arrival" and "until"
     zone: Zone = None
     origins: dict[str, list[str]] = field(default_factory=dict)  # each meter's files
+    units: dict[tuple[str, str], set[str]] = field(default_factory=dict)  # as given, by meter and quantity
+    layouts: dict[str, int] = field(default_factory=dict)  # how many tables there were of each
 
     def take(self, rows: Any) -> "Records":
         extra = {name: times[rows] for name, times in self.extra.items()}
         return replace(
             self, channel=self.channel[rows], time=self.time[rows], value=self.value[rows], extra=extra
+        )
+
+    def joined(self, pieces: list["Records"]) -> "Records":
+        """The rows of ``pieces``, which have these channels."""
+        return replace(
+            self,
+            channel=np.concatenate([piece.channel for piece in pieces]),
+            time=np.concatenate([piece.time for piece in pieces]),
+            value=np.concatenate([piece.value for piece in pieces]),
+            extra={name: np.concatenate([piece.extra[name] for piece in pieces]) for name in self.extra},
         )
 
     def where(self, keep: NDArray[np.bool_]) -> "Records":
@@ -85,45 +103,52 @@ class Records:
 def read_records(
     path: Path, format: FileFormat, wanted: str | None, notes: list[str]
 ) -> tuple[Records, dict[str, str]]:
-    """Every reading that has a value, in the files' order, and the SHA-256 of each file that was read."""
+    """Every reading in the files' order, with NaN for a sample that failed; and the SHA-256 of each file."""
+    with files_under(path, notes) as files:
+        tables, hashes = _tables(files, format, notes)
+        notes += [f"{cells.sheet.name} has no rows." for cells in tables if not cells.keys]
+        tables = [cells for cells in tables if cells.keys]
+        if not tables:
+            raise InputError(f"{path}: there are no rows of readings. Export them again, or check the path.")
+        layouts = Counter(cells.layout.kind for cells in tables)
+        orders = _date_orders(tables, format, notes)
+        parts = []
+        while tables:  # frees each table as it is used
+            parts.append(_records(tables.pop(0), orders.pop(0), format, wanted, notes))
+    return replace(_joined(parts, notes), layouts=dict(layouts)), hashes
+
+
+def _tables(files: list[File], format: FileFormat, notes: list[str]) -> tuple[list[Cells], dict[str, str]]:
     tables, hashes = [], {}
-    for file in _files(path, notes):
+    for file in files:
         try:
             sheets = open_sheets(file, format, notes)
         except NoTableError:
-            if file == path or (file.suffix.lower() != ".txt" and file.stat().st_size):
+            head = file.head(64).lower()
+            is_mapping = b"tag" in head and b"element" in head
+            if len(files) == 1 or (file.suffix not in (".txt", ".xml") and head and not is_mapping):
                 raise
             notes.append(f"Set aside {quoted(file.name)}, which holds no table of times.")
             continue
-        tables += [read_cells(sheet, find_layout(sheet, format, notes), format, notes) for sheet in sheets]
-        with reading(file), file.open("rb") as stream:
-            hashes[str(file)] = hashlib.file_digest(stream, "sha256").hexdigest()
-    notes += [f"{cells.sheet.name} has no rows." for cells in tables if not cells.keys]
-    tables = [cells for cells in tables if cells.keys]
-    if not tables:
-        raise InputError(f"{path}: there are no rows of readings. Export them again, or check the path.")
-    orders = _date_orders(tables, format, notes)
-    parts = []
-    while tables:  # frees each table as it is used
-        parts.append(_records(tables.pop(0), orders.pop(0), format, wanted, notes))
-    return _joined(parts, notes), hashes
+        for sheet in sheets:
+            own = _with_own_columns(format, sheet) if len(files) > 1 or sheet.is_made else format
+            tables.append(with_whole_times(read_cells(sheet, find_layout(sheet, own, notes), format, notes)))
+        if str(file.origin) not in hashes:
+            hashes[str(file.origin)] = file.sha256()
+    headers = {name for cells in tables for name in cells.sheet.header.names}
+    for role, name in format.columns.model_dump(exclude_none=True).items():
+        if name not in headers and any(not cells.sheet.is_made for cells in tables):
+            hint = suggest(name, filter(None, headers))
+            raise InputError(f"{files[0]}: no file has a column {quoted(name)} for `columns.{role}`. {hint}")
+    return tables, hashes
 
 
-def _files(path: Path, notes: list[str]) -> list[Path]:
-    with reading(path):
-        if not path.is_dir():
-            return [path]
-        files = []
-        for count, file in enumerate(path.rglob("*")):
-            if count >= MAX_FILES:
-                raise InputError(f"{path}: holds more than the limit of {MAX_FILES:,} files. Check the path.")
-            if file.is_file() and not any(p.startswith((".", "~$")) for p in file.relative_to(path).parts):
-                files.append(file)
-    if others := sorted(file.name for file in files if file.suffix.lower() not in SUFFIXES):
-        notes.append(f"Set aside {counted(len(others), 'file')} of other kinds: {listed(others)}.")
-    if len(others) == len(files):
-        raise InputError(f"{path}: the folder holds no CSV, xlsx or Parquet file. Check the path.")
-    return sorted(file for file in files if file.suffix.lower() in SUFFIXES)
+def _with_own_columns(format: FileFormat, sheet: Sheet) -> FileFormat:
+    """The format without the columns that it names for the other files of a folder."""
+    named = format.columns.model_dump(exclude_none=True)
+    foreign = {role: None for role, name in named.items() if sheet.is_made or name not in sheet.header.names}
+    layout = None if sheet.is_made else format.layout
+    return format.model_copy(update={"columns": format.columns.model_copy(update=foreign), "layout": layout})
 
 
 def _date_orders(tables: list[Cells], format: FileFormat, notes: list[str]) -> list[str | None]:
@@ -149,7 +174,8 @@ def _date_orders(tables: list[Cells], format: FileFormat, notes: list[str]) -> l
 
 def _stamps(cells: Cells, role: str, order: str | None, format: FileFormat) -> Stamps:
     """One stamp for each distinct label of a column."""
-    index = cells.layout.keys[role]
+    columns = cells.layout.keys
+    index = columns["date"] if role == "time" and cells.numbering else columns.get(role, columns["time"])
     labels = blank_if_missing(cells.keys[role].labels)
     try:
         stamps = parse_stamps(labels, order, format.timezone)
@@ -192,9 +218,23 @@ def _records(
         notes.append(f"Set aside the text above the header: {listed(sheet.header.title)}.")
     stamps = _stamps(cells, "time", order, format)
     zone = _zone(stamps, cells, format, notes)
-    if not format.stamp and (cells.layout.stamps_end or stamps.mark_ends):
-        format = format.model_copy(update={"stamp": "end"})
     sources = find_sources(cells, format, wanted, notes)
+    stamp = sheet.stamp or ("start" if cells.has_spans else format.stamp)
+    if cells.numbering:
+        try:
+            stamps, minutes = numbered_stamps(stamps, cells.numbering, cells.layout.stamps_end, format, notes)
+        except NumberingError as error:
+            raise InputError(f"{sheet.name}: {error}") from None
+        timed = [
+            s._replace(unit=replace(s.unit, minutes=minutes)) if s.unit.energy else s
+            for s in sources.distinct
+        ]
+        sources, stamp = replace(sources, distinct=timed), "start"
+    elif not stamp and (cells.layout.stamps_end or stamps.mark_ends):
+        stamp = "end"
+    elif not stamp:
+        notes.append("Stamps were taken to mark the start of each interval (option `stamp`).")
+    format = format.model_copy(update={"stamp": stamp})
     source, value, repeats = sources.codes.ravel(), cells.values.ravel(), len(cells.values)
     time = np.tile(_without_offsets(stamps)[codes], repeats)
     if format.timezone and (stamps.offset_minutes == LOCAL).any():
@@ -208,10 +248,9 @@ def _records(
     if "until" in extra and (extra["until"] == NO_TIME).all():
         del extra["until"]
     if empty := int((np.isnan(value) & (source >= 0)).sum()):
-        notes.append(f"{sheet.path.name}: {counted(empty, 'reading')} had no value.")
-    rows = Records([], source, time, value, extra, zone).where(
-        ~np.isnan(value) & (source >= 0) & (time != NO_TIME)
-    )
+        tally(notes, empty, "reading", "had no value.")
+    kept = ~np.isnan(value) if cells.lost is None else ~np.isnan(value) | cells.lost.ravel()
+    rows = Records([], source, time, value, extra, zone).where(kept & (source >= 0) & (time != NO_TIME))
     return _in_own_units(rows, sources.distinct, sheet.name, format.stamp == "end", notes)
 
 
@@ -232,7 +271,8 @@ def _in_own_units(
     """Scale to kW, kvar and volts, and tell volts from per unit where the header does not."""
     units = [source.unit for source in sources]
     if unsure := [index for index, unit in enumerate(units) if unit.quantity == "voltage"]:
-        large = np.bincount(rows.channel, np.sign(rows.value - 2) * (rows.value != 0), len(units)) > 0
+        votes = np.nan_to_num(np.sign(rows.value - MAX_PER_UNIT)) * (rows.value != 0)
+        large = np.bincount(rows.channel, votes, len(units)) > 0
         for index in unsure:
             units[index] = UNITS["volts" if large[index] else "pu"]
         notes.append(
@@ -254,18 +294,27 @@ def _in_own_units(
             unit.energy,
             unit.minutes,
             stamps_end and unit.quantity != "bill_kwh",
+            part,
         )
-        for (meter, phase, _), unit in zip(sources, units, strict=True)
+        for (meter, phase, _, part), unit in zip(sources, units, strict=True)
     ]
-    return replace(rows, channels=channels, value=value, origins={c.meter: [name] for c in channels})
+    given: dict[tuple[str, str], set[str]] = {}
+    for channel, unit in zip(channels, units, strict=True):
+        given.setdefault((channel.meter, channel.quantity), set()).add(unit.name)
+    return replace(
+        rows, channels=channels, value=value, origins={c.meter: [name] for c in channels}, units=given
+    )
 
 
 def _joined(parts: list[Records], notes: list[str]) -> Records:
     zones = {str(part.zone): part.zone for part in parts if len(part.time)}
     origins: dict[str, list[str]] = {}
+    units: dict[tuple[str, str], set[str]] = {}
     for part in parts:
         for meter, names in part.origins.items():
             origins.setdefault(meter, []).extend(names)
+        for key, own in part.units.items():
+            units.setdefault(key, set()).update(own)
     if len(zones) > 1 and "None" in zones:
         raise _mixed_zones(
             next(iter(next(p for p in parts if p.zone is None and p.origins).origins.values()))[0]
@@ -287,4 +336,5 @@ def _joined(parts: list[Records], notes: list[str]) -> Records:
         extra,
         UTC if len(zones) > 1 else next(iter(zones.values()), None),
         origins,
+        units,
     )

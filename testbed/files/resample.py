@@ -6,51 +6,69 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from testbed.files import taps
+from testbed.files import held, taps
 from testbed.files.duplicates import by_channel, combined, group_starts, means, renamed, without_duplicates
 from testbed.files.format import FileFormat
+from testbed.files.netting import netted
 from testbed.files.records import Channel, Records
 from testbed.files.text import counted, quoted
 from testbed.files.time_zones import as_index, spelled
-from testbed.files.timestamps import DAY, HOUR, MINUTE, NO_TIME, SECOND, Times, plausible
+from testbed.files.timestamps import DAY, HOUR, MINUTE, NO_TIME, Times, plausible, without_jitter
 from testbed.files.units import POSITIONS
 
 MAX_YEARS = 30
-JITTER = 10 * SECOND  # a stamp this near a whole minute is on it
 _USUAL_MINUTES = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60])
 _CONVINCING = 12  # equal gaps that show a meter's own interval, and not readings missing by chance
 
 
 def on_regular_step(records: Records, format: FileFormat, notes: list[str]) -> tuple[Records, int | None]:
     """Mean powers stamped at the start of their step, without duplicates; and the step in microseconds."""
-    _check_range(records)
-    records = without_duplicates(by_channel(_without_jitter(records, notes)), format, notes)
+    failed = np.isnan(records.value)
+    records, lost = records.where(~failed), records.take(np.flatnonzero(failed))
+    if not len(records.time):
+        return records, None
+    on_grid = not (_checked_times(records) % held.GRID).any()
+    records = _with_tap_positions(by_channel(records), notes)
+    samples = None
+    if (format.hold_minutes or not on_grid) and (irregular := held.irregular_channels(records, format)).any():
+        rows = irregular[records.channel]
+        samples, records = without_duplicates(records.take(rows), format, notes), records.take(~rows)
+    step = None
+    if len(records.time):
+        records, step = _regular(records if on_grid else _without_jitter(records, notes), format, notes)
+    if samples:
+        timed = records.time[records.of_channels([c.quantity != "bill_kwh" for c in records.channels])]
+        origin = int(timed[0]) if step and len(timed) else _midnight(samples)
+        step = step or (format.step_minutes or held.STEP_MINUTES) * MINUTE
+        records = by_channel(
+            records.joined([records, held.averaged(samples, lost, step, origin, format, notes)])
+        )
+    plain = [Channel(*channel[:3], part=channel.part) for channel in records.channels]
+    return netted(without_duplicates(renamed(records, plain), format, notes), notes), step
+
+
+def _regular(records: Records, format: FileFormat, notes: list[str]) -> tuple[Records, int | None]:
+    records = without_duplicates(records, format, notes)
     bill = [channel.quantity == "bill_kwh" for channel in records.channels]
     _check_bills(records, records.of_channels(bill))
-    records = _with_tap_positions(records, notes)
     interval, regular = _intervals(records, bill, format)
     records = _as_power(records, interval, format, notes)
-    step = None
-    if interval.any():
-        records, anchor = _on_grid(records, interval, format, notes)
-        step = (format.step_minutes or 0) * MINUTE or int(np.lcm.reduce(interval[interval > 0]))
-        records = _resampled(
-            records, np.where(regular, interval, np.minimum(interval, step)), step, anchor, notes
-        )
-    elif format.step_minutes:
-        step = format.step_minutes * MINUTE
-    plain = [Channel(*channel[:3]) for channel in records.channels]
-    return without_duplicates(renamed(records, plain), format, notes), step
+    if not interval.any():
+        return records, format.step_minutes * MINUTE if format.step_minutes else None
+    records, anchor = _on_grid(records, interval, format, notes)
+    step = (format.step_minutes or 0) * MINUTE or int(np.lcm.reduce(interval[interval > 0]))
+    interval = np.where(regular, interval, np.minimum(interval, step))
+    return _resampled(records, interval, step, anchor, format, notes), step
 
 
-def _check_range(records: Records) -> None:
-    """Refuse the huge range that one wrong date makes."""
+def _checked_times(records: Records) -> Times:
+    """The distinct times. Refuse the huge range that one wrong date makes."""
     times = np.sort(pd.unique(records.time))
     if not plausible(times).all():
         row = int((~plausible(records.time)).argmax())
         raise records.take([row]).error(0, "is outside the years 1900 to 2199. Correct the date.")
     if len(times) < 2:
-        return
+        return times
     before = int(np.diff(times).argmax()) + 1
     few, many = sorted((before, len(times) - before))
     stray, near = times[before - 1], times[before]
@@ -61,14 +79,13 @@ def _check_range(records: Records) -> None:
     elif abs(stray - near) > 366 * DAY and few <= 3 and many >= 3 * few:
         problem = "lies more than the limit of a year from the other dates"
     else:
-        return
+        return times
     fix = f"the nearest is {spelled(near, records.zone)}. Correct the date, or remove the row."
     raise records.error(int((records.time == stray).argmax()), f"{problem}; {fix}")
 
 
 def _without_jitter(records: Records, notes: list[str]) -> Records:
-    error = (records.time + JITTER) % MINUTE - JITTER
-    error[error > JITTER] = 0
+    error = records.time - without_jitter(records.time)
     if not error.any():
         return records
     notes.append(f"Rounded {counted(int((error != 0).sum()), 'stamp')} to the minute, by at most 10 seconds.")
@@ -132,7 +149,9 @@ def _intervals(records: Records, bill: list[bool], format: FileFormat) -> tuple[
         common = int(np.gcd.reduce(np.diff(times), initial=DAY)) if len(times) > 1 else int(stated.max())
     if 0 < common < MINUTE:
         raise records.error(
-            int(timed[records.channel].argmax()), "starts steps that are not whole minutes. Resample it."
+            int(timed[records.channel].argmax()),
+            "starts steps that are not whole minutes. "
+            "If these are samples, set the format option `hold_minutes`.",
         )
     # Too few readings to convince, but closer together than the rest: 15 minutes among hourly meters.
     own = np.where(regular | ((best > 1) & (best == total) & (own < common)), own, common)
@@ -215,8 +234,6 @@ def _as_power(records: Records, interval: Times, format: FileFormat, notes: list
     if ends.any():
         notes.append("Stamps mark the end of each interval, and were moved to its start (option `stamp`).")
         return replace(records, time=records.time - (interval * ends)[records.channel])
-    if not format.stamp:
-        notes.append("Stamps were taken to mark the start of each interval (option `stamp`).")
     return records
 
 
@@ -249,13 +266,39 @@ def _on_grid(records: Records, interval: Times, format: FileFormat, notes: list[
             raise records.error(
                 row,
                 f"is off the {interval[records.channel[row]] // MINUTE}-minute step ({off.sum():,} such "
-                "in all). Correct it, or set the format option `interval_minutes`, or `off_step: drop`.",
+                "in all). "
+                + (
+                    "Correct it, or if it is a stray, set the format option `off_step: drop`."
+                    if records.channels[records.channel[row]].energy
+                    else "If these are samples that come irregularly, set the format option `hold_minutes`; "
+                    "if it is a stray, correct it or set `off_step: drop`."
+                ),
             )
         notes.append(f"Left out {counted(int(off.sum()), 'reading')} stamped between the steps.")
     return records.where(~off), anchor
 
 
-def _resampled(records: Records, interval: Times, step: int, anchor: int, notes: list[str]) -> Records:
+def _midnight(records: Records) -> int:
+    """A midnight of the local clock, so that steps start on its whole hours."""
+    offset = as_index(records.time[:1], records.zone)[0].utcoffset() or pd.Timedelta(0)
+    return int(-(offset // pd.Timedelta(microseconds=1)))
+
+
+def _coverage(channel: Channel, interval: int, format: FileFormat) -> float:
+    """The share of a step's readings that it needs. A customer's mean power is an energy by another name."""
+    if channel.quantity in POSITIONS:
+        return 0
+    if channel.energy:
+        return 1
+    metered = (
+        channel.quantity in ("kw", "kvar") and interval >= held.GRID and not held.is_scada(channel, format)
+    )
+    return format.min_coverage or (1 if metered else held.MIN_COVERAGE)
+
+
+def _resampled(
+    records: Records, interval: Times, step: int, anchor: int, format: FileFormat, notes: list[str]
+) -> Records:
     own = np.where(interval > 0, interval, step)
     if (own == step).all() or not len(records.time):
         return records
@@ -266,14 +309,23 @@ def _resampled(records: Records, interval: Times, step: int, anchor: int, notes:
             f"is on a {own[records.channel[row]] // MINUTE}-minute step, which does not divide "
             f"{step // MINUTE} minutes. Set the format option `step_minutes` to a multiple of it.",
         )
-    offset = as_index(records.time[:1], records.zone)[0].utcoffset() or pd.Timedelta(0)
-    midnight = -(offset // pd.Timedelta(microseconds=1))  # steps start on the local clock's whole hours
+    midnight = _midnight(records)
     origin = midnight + (anchor - midnight) % int(interval.max())
     timed = (interval > 0)[records.channel]
     records = replace(records, time=records.time - (records.time - origin) % step * timed)
     starts = group_starts(records)
-    whole = np.diff(starts, append=len(records.time)) == (step // own)[records.channel[starts]]
-    whole |= records.of_channels([channel.quantity in POSITIONS for channel in records.channels])[starts]
+    shares = [
+        _coverage(channel, int(minutes), format)
+        for channel, minutes in zip(records.channels, own, strict=True)
+    ]
+    parts, count = (step // own)[records.channel[starts]], np.diff(starts, append=len(records.time))
+    share = np.array(shares)[records.channel[starts]]
+    whole = count >= share * parts - 1e-9
+    if partial := int((whole & (count < parts) & (share > 0)).sum()):
+        notes.append(
+            f"Kept {counted(partial, 'step')} with lost samples, but at least "
+            f"{format.min_coverage or held.MIN_COVERAGE:.0%} of them (option `min_coverage`)."
+        )
     shorter = " and ".join(str(minutes) for minutes in np.unique(own[own < step]) // MINUTE)
     notes.append(f"Averaged {shorter}-minute readings to {step // MINUTE} minutes (option `step_minutes`).")
     if not whole.all():

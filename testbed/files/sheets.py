@@ -2,13 +2,13 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
-from itertools import islice
-from pathlib import Path
+from itertools import chain, islice
 from typing import Any
 
 import pyarrow as pa
@@ -16,15 +16,18 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from estimator.errors import InputError, suggest
+from testbed.files.archives import File
 from testbed.files.format import FileFormat
 from testbed.files.headers import Header, find_header
+from testbed.files.numbers import PADDING
 from testbed.files.text import has_stray_bytes, listed, mend, open_text, quoted, reading, tidy
 
 MAX_WORKBOOK_BYTES = 2**29  # unpacked
 SAMPLE_ROWS = 100  # the header lies within these
 BATCH_CHARACTERS = 2**24
 BATCH_CELLS = 2**21
-SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".xlsx", ".xlsm")
+
+_SHORT_ROWS = "Rows with fewer fields than the header were taken to lack their last ones."
 
 Batch = list[pa.Array]
 NumberedRows = Iterator[tuple[int, list[str]]]
@@ -36,13 +39,18 @@ class NoTableError(InputError):
 
 @dataclass(frozen=True)
 class Sheet:
-    path: Path
+    path: File
     header: Header
     sample: list[list[str]]  # the first rows, as text
     batches: Callable[[], Iterator[Batch]]
     rows: Callable[[], NumberedRows]  # slow; only to find the place of a mistake
     delimiter: str = ""
     tab: str = ""  # the name of a workbook's sheet
+    kind: str = ""  # the standard format or the layout, where it is known before the columns are
+    stamp: str | None = None  # which end of its interval a stamp marks, where the standard says
+    holds_energy: bool = False  # values with no unit are kWh, as is the custom of this kind
+    values: tuple[int, ...] = ()  # the columns of values, where they are known
+    is_made: bool = False  # of a standard format, so its rows and columns are not the file's
 
     @property
     def name(self) -> str:
@@ -50,23 +58,44 @@ class Sheet:
 
     def error(self, column: int, text: str, problem: str) -> InputError:
         """A message that names the first place where ``column`` holds ``text``."""
+        if self.is_made:
+            return InputError(f"{self.name}: {problem}")
         cells = ((number, row[column]) for number, row in self.rows() if column < len(row))
         number = next((number for number, cell in cells if tidy(cell) == tidy(text)), None)
         place = f", {'line' if self.delimiter else 'row'} {number}" if number else ""
         return InputError(f"{self.name}{place}, column {quoted(self.header.names[column])}: {problem}")
 
 
-def open_sheets(path: Path, format: FileFormat, notes: list[str]) -> list[Sheet]:
-    """The tables of a file, whose kind is told by its content."""
-    with reading(path), path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"PAR1":
-        return [_parquet(path)]
-    if magic == b"PK\x03\x04":
-        return _workbook(path, format, notes)
-    if magic == b"\xd0\xcf\x11\xe0" or magic.startswith(b"\x1f\x8b"):
-        raise InputError(f"{path}: an old, encrypted or compressed file. Save it as CSV, xlsx or Parquet.")
-    return [_Csv(path, format, notes).sheet()]
+def made_sheet(file: File, columns: Mapping[str, Any], kind: str, stamp: str | None = None) -> Sheet:
+    """The long table that the reader of a standard format has made."""
+    batch = [column if isinstance(column, pa.Array) else pa.array(column) for column in columns.values()]
+    sample = [list(row) for row in zip(*(_texts(column[:SAMPLE_ROWS]) for column in batch), strict=True)]
+
+    def batches() -> Iterator[Batch]:
+        for start in range(0, len(batch[0]), BATCH_CELLS):
+            yield [column.slice(start, BATCH_CELLS) for column in batch]
+
+    header = Header(list(columns), [], 0)
+    return Sheet(file, header, sample, batches, lambda: iter(()), kind=kind, stamp=stamp, is_made=True)
+
+
+def text_rows(file: File, format: FileFormat) -> NumberedRows:
+    """The rows of a delimited file that are not empty, trimmed, for formats that are no plain table."""
+    with reading(file), open_text(file, format.encoding) as stream:
+        head = [stream.readline() for _ in range(SAMPLE_ROWS)]
+        mark = format.delimiter or max(",;\t|", key=lambda mark: sum(mark in line for line in head))
+        lines = (mend(line, file, number) for number, line in enumerate(chain(head, stream), 1))
+        reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
+        try:
+            for row in reader:
+                if any(row := [cell.strip(PADDING + "\0\x1a") for cell in row]):
+                    yield reader.line_num, row
+        except csv.Error as error:
+            raise InputError(f"{file}, line {reader.line_num}: not valid CSV ({error}). Check it.") from None
+
+
+def csv_sheet(file: File, format: FileFormat, notes: list[str]) -> Sheet:
+    return _Csv(file, format, notes).sheet()
 
 
 def _no_table(name: object) -> NoTableError:
@@ -76,25 +105,36 @@ def _no_table(name: object) -> NoTableError:
     )
 
 
-def _fitted(rows: Iterable[tuple[int, list[str]]], width: int, place: str, notes: list[str]) -> Batch:
-    """Columns from rows of uneven length."""
-    kept = []
+def _fitted(
+    rows: Iterable[tuple[int, list[str]]], width: int, ended: bool, file: File, notes: list[str]
+) -> Batch:
+    """Columns from rows of uneven length. ``ended`` if the last row has its line end, and so is whole."""
+    kept, lengths, number = [], [width], 0
     for number, row in rows:
         filled = [cell for cell in row if cell.strip()]
         if len(row) >= width and not "".join(row[width:]).strip():
             kept.append(row[:width])
         elif filled and (row[0].startswith("#") or (len(row) == 1 and not row[0].strip()[0].isdigit())):
             notes.append(f"Set aside a line of text among the rows: {quoted(filled[0])}.")
+        elif 1 < len(row) < width:
+            kept.append(row + [""] * (width - len(row)))
+            notes.extend([_SHORT_ROWS] if filled and _SHORT_ROWS not in notes else [])
         elif filled:
             raise InputError(
-                f"{place} {number}: {len(row)} fields, but the header has {width}. Complete or remove the "
-                "row, and put quotes around any value that holds the delimiter."
+                f"{file}, line {number}: {len(row)} fields, but the header has {width}. Complete or remove "
+                "the row, and put quotes around any value that holds the delimiter."
             )
+        lengths.append(len(row) if len(row) > 1 and re.search(r"\d", row[0] + row[1]) else width)
+    if not ended and len(lengths) > 2 and lengths[-1] < min(lengths[:-1]) and not kept[-1][0][:1].isalpha():
+        raise InputError(
+            f"{file}, line {number}: {lengths[-1]} fields, but the header has {width}, and the file stops "
+            "there. It may be cut short: copy it again, or remove the row."
+        )
     return [pa.array([row[index] for row in kept], pa.string()) for index in range(width)]
 
 
 class _Csv:
-    def __init__(self, path: Path, format: FileFormat, notes: list[str]) -> None:
+    def __init__(self, path: File, format: FileFormat, notes: list[str]) -> None:
         self.path, self.format, self.notes = path, format, notes
 
     def sheet(self) -> Sheet:
@@ -164,15 +204,25 @@ class _Csv:
 
     def batches(self) -> Iterator[Batch]:
         for first, text in self._blocks():
-            yield self._regular(text) or _fitted(
-                self._rows_of(first, text), self.width, f"{self.path}, line", self.notes
+            yield (
+                self._regular(text, self.width)
+                or self._short(text)
+                or _fitted(self._rows_of(first, text), self.width, text.endswith("\n"), self.path, self.notes)
             )
 
-    def _regular(self, text: str) -> Batch | None:
-        """The fast way, for rows that all have the header's length."""
+    def _short(self, text: str) -> Batch | None:
+        """The fast way, for rows that all lack the same last fields."""
+        width = text.count(self.delimiter, 0, text.find("\n")) + 1
+        if not 1 < width < self.width or not (batch := self._regular(text, width)):
+            return None
+        self.notes.append(_SHORT_ROWS)
+        return batch + [pa.repeat("", len(batch[0]))] * (self.width - width)
+
+    def _regular(self, text: str, width: int) -> Batch | None:
+        """The fast way, for rows of one length."""
         if text.count('"') % 2:
             return None
-        names, data = [str(index) for index in range(self.width)], text.encode()
+        names, data = [str(index) for index in range(width)], text.encode()
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(data),
@@ -185,10 +235,10 @@ class _Csv:
         return [column.combine_chunks() for column in table.columns]
 
 
-def _parquet(path: Path) -> Sheet:
+def parquet_sheet(path: File) -> Sheet:
     def batches(cells: int = BATCH_CELLS) -> Iterator[Batch]:
         try:
-            with pyarrow.parquet.ParquetFile(path) as file:
+            with pyarrow.parquet.ParquetFile(path.seekable() if path.packed else path.origin) as file:
                 names.extend([] if names else file.schema_arrow.names)
                 for batch in file.iter_batches(max(1, cells // max(1, len(names))), use_threads=False):
                     yield batch.columns
@@ -212,7 +262,7 @@ def _texts(column: pa.Array) -> list[str]:
         return ["?"] * len(column)
 
 
-def _workbook(path: Path, format: FileFormat, notes: list[str]) -> list[Sheet]:
+def workbook_sheets(path: File, format: FileFormat, notes: list[str]) -> list[Sheet]:
     tabs = _read_tabs(path)
     wanted = [format.sheet] if isinstance(format.sheet, str) else list(format.sheet or ())
     by_name = {tab.strip().lower(): tab for tab in tabs}
@@ -237,7 +287,7 @@ def _workbook(path: Path, format: FileFormat, notes: list[str]) -> list[Sheet]:
     return sheets
 
 
-def _tab(path: Path, tab: str, rows: list[tuple[int, list[str]]], format: FileFormat) -> Sheet | None:
+def _tab(path: File, tab: str, rows: list[tuple[int, list[str]]], format: FileFormat) -> Sheet | None:
     header = find_header([row for _, row in rows[:SAMPLE_ROWS]], format.columns)
     if header is None:
         return None
@@ -249,16 +299,16 @@ def _tab(path: Path, tab: str, rows: list[tuple[int, list[str]]], format: FileFo
     return Sheet(path, header, sample, lambda: iter([batch]), lambda: iter(body), tab=tab)
 
 
-def _read_tabs(path: Path) -> dict[str, list[tuple[int, list[str]]]]:
+def _read_tabs(path: File) -> dict[str, list[tuple[int, list[str]]]]:
     """The numbered rows that are not empty, by sheet."""
     from openpyxl import load_workbook  # slow to import, and seldom needed
 
     try:
-        with zipfile.ZipFile(path) as archive:
+        with path.seekable() as file, zipfile.ZipFile(file) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
         if size > MAX_WORKBOOK_BYTES:
             raise ValueError(f"it unpacks to more than the limit of {MAX_WORKBOOK_BYTES >> 20} MiB")
-        with path.open("rb") as file, warnings.catch_warnings():
+        with path.seekable() as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions
             tabs = {}
             for tab in load_workbook(file, read_only=True, data_only=True).worksheets:

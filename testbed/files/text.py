@@ -4,10 +4,12 @@ import codecs
 import io
 import re
 import unicodedata
+import zipfile
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
-from pathlib import Path
+from typing import IO, Literal, Protocol
 
 from estimator.errors import InputError
 
@@ -25,8 +27,14 @@ _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
+class Readable(Protocol):
+    """A path, or a file in an archive."""
+
+    def open(self, mode: Literal["rb"], /) -> IO[bytes]: ...
+
+
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: object) -> Iterator[None]:
     """Turn the failures of opening and decoding ``path`` into messages."""
     try:
         yield
@@ -34,11 +42,13 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: there is no such file. Check the path.") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error}). Check the file.") from None
+    except (EOFError, zlib.error, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: the archive is damaged or cut short ({error}). Copy it again.") from None
     except UnicodeError as error:
         raise InputError(f"{path}: cannot be decoded ({error}). Save it as UTF-8.") from None
 
 
-def open_text(path: Path, encoding: str | None = None) -> io.TextIOWrapper:
+def open_text(path: Readable, encoding: str | None = None) -> io.TextIOWrapper:
     """Open with any line ends. Where no encoding is marked or given, pass what is read through `mend`."""
     with path.open("rb") as file:
         head = file.read(1024)
@@ -47,14 +57,14 @@ def open_text(path: Path, encoding: str | None = None) -> io.TextIOWrapper:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     chosen = marked or encoding
     lenient = chosen in (None, "utf-8-sig")
-    return path.open(encoding=chosen or "utf-8", errors="surrogateescape" if lenient else "strict")
+    return io.TextIOWrapper(path.open("rb"), chosen or "utf-8", "surrogateescape" if lenient else "strict")
 
 
 def has_stray_bytes(text: str) -> bool:
     return not text.isascii() and _STRAY_BYTE.search(text) is not None
 
 
-def mend(text: str, path: Path, first_line: int = 1, fix: str = "Save it as UTF-8.") -> str:
+def mend(text: str, path: object, first_line: int = 1, fix: str = "Save it as UTF-8.") -> str:
     """Read the bytes that were not UTF-8 as Windows-1252, unless they look like another code page."""
     if not has_stray_bytes(text):
         return text
@@ -81,6 +91,15 @@ def quoted(text: str) -> str:
 def listed(names: Iterable[str]) -> str:
     first = list(islice(names, 6))
     return ", ".join(map(quoted, first[:5])) + (", ..." if len(first) > 5 else "")
+
+
+def tally(notes: list[str], number: int, noun: str, rest: str) -> None:
+    """Note a count, adding it to that of an earlier note that says the same."""
+    for index, note in enumerate(notes):
+        if note.endswith(rest) and (found := re.fullmatch(rf"([\d,]+) {noun}s? ", note.removesuffix(rest))):
+            notes[index] = f"{counted(number + int(found[1].replace(',', '')), noun)} {rest}"
+            return
+    notes.append(f"{counted(number, noun)} {rest}")
 
 
 def counted(number: int, noun: str) -> str:

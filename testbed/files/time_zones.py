@@ -103,11 +103,13 @@ def _second_pass(
     repeats: dict[tuple[int, int], list[int]] = defaultdict(list)
     latest: dict[tuple[int, int], int] = {}
     turned = set()  # rows that follow a later stamp of the same night
+    past_the_turn = set()
     for row, who, when in zip(rows.tolist(), source[rows].tolist(), clock[rows].tolist(), strict=True):
         repeats[who, when].append(row)
         night = (who, (when + DAY // 2) // DAY)
         latest[night] = max(when, latest.get(night, when))
-        if when < latest[night]:
+        if when < latest[night] or night in past_the_turn:
+            past_the_turn.add(night)
             turned.add(row)
     second, lone = [], 0
     for first, *others in repeats.values():

@@ -1,7 +1,7 @@
 """Time stamps in their many spellings, to microseconds on the clock that wrote them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
@@ -11,12 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from testbed.files.spans import split_span
 from testbed.files.text import quoted
 
 SECOND = 10**6
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+JITTER = 10 * SECOND  # a stamp this near a whole minute is on it
 NO_TIME = np.iinfo(np.int64).min  # NaT
 LOCAL = np.iinfo(np.int16).min  # in place of an offset from UTC
 
@@ -64,7 +66,7 @@ def looks_like_stamp(text: str, numbers: bool = False) -> bool:
     """Whether ``text`` is spelled like a date; a plain number counts only if ``numbers``."""
     if _NUMBER.fullmatch(text):
         return numbers
-    found = _match(text)
+    found = _match(text) or ((span := split_span(text)) and _match(span[0])) or None
     return found is not None and (not (word := re.search("[a-z]{3}", found["date"])) or word[0] in _MONTHS)
 
 
@@ -116,7 +118,9 @@ def parse_stamps(labels: pa.Array, order: str | None, timezone: str | None) -> S
     if not pa.types.is_string(labels.type):
         return _typed(labels)
     try:
-        stamps = _typed(pc.if_else(pc.equal(labels, ""), None, labels).cast(pa.timestamp("us")))
+        given = pc.if_else(pc.equal(labels, ""), None, labels)
+        in_utc = pc.all(pc.ends_with(given, "Z")).as_py()
+        stamps = replace(_typed(given.cast(pa.timestamp("us", "UTC" if in_utc else None))), zone=None)
     except pa.ArrowInvalid:
         texts = labels.to_pylist()
         pairs = [_parse(text, order, timezone) if text else (NO_TIME, LOCAL) for text in texts]
@@ -127,6 +131,12 @@ def parse_stamps(labels: pa.Array, order: str | None, timezone: str | None) -> S
     if wild.any():
         raise StampError(labels[int(wild.argmax())].as_py(), "is outside the years 1900 to 2199. Correct it.")
     return stamps
+
+
+def without_jitter(times: Times) -> Times:
+    error = (times + JITTER) % MINUTE - JITTER
+    error[error > JITTER] = 0
+    return times - error
 
 
 def plausible(clock: Times) -> NDArray[np.bool_]:

@@ -2,8 +2,10 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from estimator.measurements.sensor_kinds import KINDS, QUANTITIES, SETTINGS
+from testbed.files.directions import Direction, split_direction
 from testbed.files.phases import PHASES, phase_named
 
 ANGLES = tuple(kind.quantity for kind in KINDS.values() if kind.is_angle)
@@ -11,6 +13,7 @@ POSITIONS = (*SETTINGS, "tap_position")
 """The quantities that move in steps, and so are never averaged."""
 
 BRANCHES = ("line.", "transformer.", "reactor.", "autotrans.")
+NETWORK = (*BRANCHES, "bus.", "vsource.", "capacitor.")
 
 
 @dataclass(frozen=True)
@@ -78,8 +81,9 @@ _WORDS = {
     "p": "kw",
     "demand": "kw",
 }
-_ENERGY_WORDS = {"energy", "consumption", "usage"}
+_ENERGY_WORDS = {"energy", "consumption", "consumed", "usage", "verbrauch", "consommation", "consumo"}
 _VALUE_WORDS = {"value", "values", "reading", "val", "measurement", "load", "amount"}
+_VALUE_WORDS |= {"valeur", "wert", "messwert", "valor", "waarde"}
 _FILLERS = {"active", "real", "net", "total", "mean", "avg", "average", "magnitude", "rms", "in", "per"}
 _FILLERS |= {
     "interval",
@@ -90,12 +94,12 @@ _FILLERS |= {
     "h",
     "min",
     "minutes",
-    "import",
-    "delivered",
+    "read",
+    "en",
     "position",
 }
 _OTHER_MEASURES = {"factor", "apparent", "kva", "kvah", "mva", "hz", "price", "cost"}
-_OTHER_MEASURES |= {"flag", "quality", "status", "std"}
+_OTHER_MEASURES |= {"flag", "quality", "status", "std", "capacity", "rating", "rated", "contracted"}
 _CURRENT_WORDS = {"current", "i", "imag", "iangle", "amps", "amp", "ampere", "amperes", "ka"}
 _ANGLE_WORDS = {"angle", "iangle", "ang", "deg", "degree", "degrees"}
 _PAIRS = "ab|ba|bc|cb|ca|12|21|23|32|31|13"  # not AC, which in a header is alternating current
@@ -110,6 +114,7 @@ class Measure:
     phase: int = 0
     bare: bool = False  # the text holds nothing else, such as a meter's name
     doubtful: bool = False  # too unclear to assume the unit
+    direction: Direction | None = None
 
 
 def words(text: str) -> list[str]:
@@ -130,8 +135,21 @@ def unit_stated(text: str) -> Unit | None:
     return UNITS["amps"] if words(text) == ["a"] else unit_named(text)
 
 
+@lru_cache(maxsize=2**14)  # the files of a folder share their headers
 def parse_measure(text: str) -> Measure | None:
     """The meaning of ``energy(kWh/hh)``, ``Voltage L2`` or ``value``; None if it is nothing that we read."""
+    direction, rest = split_direction(text.lower())
+    if direction is None:
+        return _undirected(text)
+    if set(words(rest)) <= _FILLERS:
+        return Measure(bare=True, doubtful=direction != "net", direction=direction)
+    said = _undirected(rest)
+    return said and replace(said, direction=direction)
+
+
+def _undirected(text: str) -> Measure | None:
+    if re.search(r"[$€£¢]|(/|\bper) ?[km]wh?\b", text.lower()):  # a price, or grams per kWh
+        return None
     if unit := unit_named(text):
         return Measure(unit, stated=True, bare=True)
     text = re.sub(r"(?i)\b(kw|kvar|[pquvi]|imag|iangle)([abc123])\b", r"\1 \2", text)

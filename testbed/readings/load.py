@@ -33,15 +33,23 @@ def load_readings(
             raise InputError("readings: the table is empty.")
         gaps = np.diff(np.unique(instants(pd.DatetimeIndex(table["time"][table["quantity"] != "bill_kwh"]))))
         return table, pd.Timedelta(int(gaps.min()), "ns") if len(gaps) else None, "readings", []
-    document = (
-        load_yaml(format) if isinstance(format, str | Path) else Document(Path("format"), dict(format or {}))
-    )
-    problems = Problems(document)
-    mapping = problems.validate(FileFormat)
-    problems.check()
-    read = read_readings(readings, mapping)
+    read = read_readings(readings, file_format(format))
     check_values(read.frame, str(readings))
     return read.frame, read.step, str(readings), read.summary
+
+
+def file_format(format: Format) -> FileFormat:
+    """The options of a mapping, of a YAML file, or of a CSV of tags."""
+    if not isinstance(format, str | Path):
+        document = Document(Path("format"), dict(format or {}))
+    elif Path(format).suffix.lower() in (".csv", ".tsv"):
+        return FileFormat(tags=str(format))
+    else:
+        document = load_yaml(format)
+    problems = Problems(document)
+    options = problems.validate(FileFormat)
+    problems.check()
+    return options.beside(document.path)
 
 
 def checked_table(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,0 +1,198 @@
+"""What a reading measures, and in which unit: from its tag, its row, its header, or the text around it."""
+
+import re
+from dataclasses import replace
+
+from estimator.errors import InputError, suggest
+from estimator.measurements.sensor_kinds import QUANTITIES
+from testbed.files.cells import Cells
+from testbed.files.directions import is_reactive_code
+from testbed.files.format import FileFormat, Tag
+from testbed.files.layout import ValueColumn
+from testbed.files.numbers import NO_VALUE
+from testbed.files.preamble import units_stated
+from testbed.files.text import as_name, listed, quoted
+from testbed.files.units import (
+    UNITS,
+    Measure,
+    Unit,
+    parse_measure,
+    reactive,
+    unit_mentioned,
+    unit_named,
+    unit_stated,
+    with_phase_a,
+    words,
+)
+
+_FOREIGN_UNIT = re.compile(
+    r"[kmg]?vah?|gwh?|[kmg]j|therms?|[cm]cf|m[3³]|gal(lons?)?|lit(re|er)s?|hz|%|°?[cf]"
+)
+
+
+class UnitsUnknownError(InputError):
+    """A file does not give the units of these meters or tags."""
+
+    def __init__(self, problem: str, *names: str) -> None:
+        super().__init__(problem)
+        self.names = names
+
+
+class Measures:
+    """The measures of one sheet's cells."""
+
+    def __init__(self, cells: Cells, format: FileFormat, wanted: str | None, notes: list[str]) -> None:
+        self.sheet, self.keys, self.has_tags = cells.sheet, cells.layout.keys, cells.layout.has_tags
+        self.format, self.wanted, self.notes = format, wanted, notes
+        self.quantities, self.meters = cells.names("quantity"), cells.meters
+        self.several = len(cells.layout.values) > 1
+        self.known: dict[tuple[object, ...], tuple[Measure, bool]] = {}
+
+    def of(self, meter: str, column: ValueColumn, labels: dict[str, str]) -> Measure:
+        tag = self.format.tag(meter)
+        key = (column.measure, *(labels.get(role) for role in ("quantity", "unit", "channel")))
+        key += (tag.quantity, tag.unit) if tag else (None, None)
+        if key not in self.known:
+            self.known[key] = self._measure(column, tag, labels)
+        said, assumed = self.known[key]
+        if assumed and any(
+            len(word) > 1 and unit_named(word) not in (None, said.unit) for word in words(meter)
+        ):
+            raise self._unknown_units(f"the name {quoted(meter)} suggests another unit than the usual one")
+        return said
+
+    def _unknown_units(self, why: str) -> InputError:
+        problem = (
+            f"{self.sheet.name}: {why}. Give each tag its element, phase, quantity and unit in the format "
+            "option `tags`; `dsse inspect --write-mapping tags.csv` writes a start."
+        )
+        return UnitsUnknownError(problem, *self.meters)
+
+    def _error(self, role: str, labels: dict[str, str], problem: str) -> InputError:
+        return self.sheet.error(self.keys[role], labels[role], problem)
+
+    def _label(self, role: str, labels: dict[str, str]) -> Measure:
+        name = as_name(labels.get(role, ""))
+        if name in self.format.units:
+            return Measure(UNITS[self.format.units[name].lower()], stated=True)
+        if role not in labels or (role == "unit" and name in (*NO_VALUE, "ratio")):
+            return Measure()
+        if role == "unit" and (unit := unit_stated(name)):
+            return Measure(unit, stated=True, bare=True)
+        if (measure := parse_measure(name)) and measure.bare:
+            return with_phase_a(measure, name, self.quantities)
+        if self.has_tags:
+            raise self._unknown_units(f"its tags have the unknown {role} {quoted(name)}")
+        hint = suggest(name, QUANTITIES if role == "quantity" else UNITS)
+        fix = (
+            "If it is a power, energy, voltage or current, give its unit in the "
+            "format option `units`; else list it in `ignore`."
+        )
+        raise self._error(role, labels, f"unknown {role} {quoted(name)}. {hint} {fix}")
+
+    def _measure(self, column: ValueColumn, tag: Tag | None, labels: dict[str, str]) -> tuple[Measure, bool]:
+        """What the row's unit, its quantity and the header say together; and whether the unit is a guess."""
+        mapped = {"unit": tag.unit, "quantity": tag.quantity} if tag else {}
+        if tag and tag.measure and self.several and column.measure.unit:  # a meter with several quantities
+            unit = reactive(tag.measure) if column.measure.unit.quantity == "kvar" else tag.measure
+            mapped = {"unit": unit.name} if tag.unit and _fits(unit, column.measure.unit) else {}
+        said = [
+            Measure(UNITS[name.lower()], True)
+            if (name := mapped.get("unit"))
+            else self._label("unit", labels),
+            parse_measure(mapped.get("quantity") or "") or self._label("quantity", labels),
+            Measure() if mapped.get("unit") else column.measure,
+        ]
+        phase = max(measure.phase for measure in said)
+        direction = next((measure.direction for measure in said[:2] if measure.direction), None)
+        header = self.sheet.header.names[column.index]
+        given = UNITS[self.format.unit.lower()] if self.format.unit and not any(mapped.values()) else None
+        if any(measure.stated for measure in said):
+            unit, assumed = self._stated(said, header, given, labels), False
+        else:
+            usual = next((measure for measure in said if measure.unit), Measure())
+            doubtful = usual.doubtful or (not usual.unit and column.measure.doubtful)
+            unit, assumed = self._unstated(header, replace(usual, doubtful=doubtful), given)
+        if is_reactive_code(as_name(labels.get("channel", ""))) and not said[0].stated:
+            unit = replace(reactive(unit), minutes=unit.minutes)
+        return Measure(unit, phase=phase, direction=direction), assumed
+
+    def _stated(self, said: list[Measure], header: str, given: Unit | None, labels: dict[str, str]) -> Unit:
+        stated, *others = [measure.unit for measure in said if measure.stated and measure.unit]
+        if (
+            not said[0].stated
+            and stated.name in ("kW", "kvar")
+            and others
+            and others[0].quantity == stated.quantity
+        ):
+            stated = others[0]  # the quantity kw, under a header such as "Value (MW)"
+        kinds = [measure.unit for measure in said[1:] if measure.unit]
+        named = next((kind for kind in kinds if kind.quantity == "bill_kwh"), kinds[0] if kinds else stated)
+        if (fitted := stated.as_unit_of(named)) is None:
+            role = next((role for role in ("unit", "quantity") if role in labels), None)
+            problem = f"the unit {stated.name} does not fit {named.quantity}. Correct one of them."
+            raise self._error(role, labels, problem) if role else InputError(f"{self.sheet.name}: {problem}")
+        if fitted is not stated:
+            return fitted
+        overridden = {header, *map(as_name, labels.values())}.intersection(self.format.units)
+        if given and given.quantity == stated.quantity and given.name != stated.name and not overridden:
+            raise InputError(
+                f"{self.sheet.name}: column {quoted(header)} is in {stated.name}, but the format option "
+                f"`unit` says {given.name}. Remove that option; only if the file is wrong, override it with "
+                "`units`."
+            )
+        return given if given and stated.name == "V" and _fits(given, stated) else stated
+
+    def _unstated(self, header: str, usual: Measure, given: Unit | None) -> tuple[Unit, bool]:
+        if given and (usual.unit.quantity if usual.unit else self.wanted) == "kvar":
+            given = reactive(given)
+        in_preamble = units_stated(self.sheet.header.preamble)
+        known = {unit for text in in_preamble if (unit := unit_stated(text) or unit_mentioned(text))}
+        told = next(iter(known)) if len(known) == 1 else None
+        if told and _fits(told, usual.unit):
+            if given and given.quantity == told.quantity and given.name != told.name:
+                raise InputError(
+                    f"{self.sheet.name}: the text above the header gives the unit {told.name}, but the "
+                    f"format option `unit` says {given.name}. Remove that option; only if the file is wrong, "
+                    "override it with `units`."
+                )
+            if not given or given.name == told.name:
+                self.notes.append(f"Took the unit {told.name} from the text above the header.")
+                return told, False
+        if given and _fits(given, usual.unit):
+            return given, False
+        if foreign := [text for text in in_preamble if _FOREIGN_UNIT.fullmatch(text)] if not known else []:
+            raise InputError(
+                f"{self.sheet.name}: its values are in {quoted(foreign[0])}, which is no unit of electric "
+                "power, energy, voltage or current that can be read. Export them in kW or kWh."
+            )
+        if self.has_tags:
+            raise self._unknown_units(f"the tags {listed(self.meters)} have no units")
+        clues = {
+            "the title": " ".join(self.sheet.header.title),
+            "the sheet's name": self.sheet.tab,
+            "the file's name": self.sheet.path.stem,
+        }
+        for clue, text in clues.items():
+            if (unit := unit_mentioned(text)) and _fits(unit, usual.unit):
+                self.notes.append(f"Took the unit {unit.name} from {clue} (option `unit`).")
+                return unit, False
+        unit = usual.unit or UNITS.get(self.wanted or "")
+        if self.sheet.holds_energy and (usual.unit is None or usual.unit.energy):
+            unit = usual.unit or UNITS["kvarh" if self.wanted == "kvar" else "kwh"]
+        elif unit is None or (usual.doubtful and unit.name != "V") or (len(known) > 1 and not usual.unit):
+            raise UnitsUnknownError(
+                f"{self.sheet.name}: column {quoted(header)} names no unit. Set the format option `unit` to "
+                "the one that the values are in, such as kW, W, kWh, kvar, V or pu; or if they differ from "
+                "meter to meter, give each its own in `tags`.",
+                *self.meters,
+            )
+        if unit.name != "V":
+            self.notes.append(f"Took values with no unit as {unit.name} (option `unit`).")
+        return unit, usual.unit is None
+
+
+def _fits(unit: Unit, usual: Unit | None) -> bool:
+    if usual and usual.quantity == "voltage":
+        return unit.quantity in ("voltage", "voltage_v", "voltage_pu")
+    return usual is None or unit.quantity == usual.quantity
