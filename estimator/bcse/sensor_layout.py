@@ -155,10 +155,20 @@ class Sensors:
             self.of(kind)[self.conductor_sensor] for kind in (kinds.FLOW_KW, kinds.FLOW_KVAR, kinds.CURRENT)
         ]
 
+    @cached_property
+    def _distinct_conductors(self) -> tuple[Ints, Ints]:
+        """The sensors of a meter share conductors: the first of each, and which of those each one is."""
+        keys = [
+            f"{self.each[k].place} {node}"
+            for k, node in zip(self.conductor_sensor, self.conductor_node, strict=True)
+        ]
+        return np.unique(np.array(keys, dtype=str), return_index=True, return_inverse=True)[1:]
+
     def read(self, voltage_v: Complexes, settings: Floats | None = None) -> Floats:
         """(time, sensor): what exact sensors would read, the paper's h(s)."""
         current_a, across = self.currents_a(voltage_v, settings), self.across_v(voltage_v)
-        kva = voltage_v[:, self.conductor_node] * current_a.conj() / 1000
+        first, same = self._distinct_conductors
+        kva = (voltage_v[:, self.conductor_node[first]] * current_a[:, first].conj() / 1000)[:, same]
         each = np.select(self._conductor_kinds, [kva.real, kva.imag, np.abs(current_a)], np.angle(current_a))
         values = np.ascontiguousarray((self.sums @ each.T).T)
         values[:, ~self.on_branch] = np.abs(across) / self.base_v
