@@ -1,5 +1,6 @@
 """A cache of folders, each named by the content that made it, and safe among processes."""
 
+import atexit
 import hashlib
 import os
 import shutil
@@ -24,7 +25,24 @@ Value = TypeVar("Value")
 
 
 def folder() -> Path:
-    return Path(os.environ.get("DSSE_CACHE") or user_cache_path("dsse-testbed")) / "dsse-entries"
+    return Path(os.environ.get("DSSE_CACHE") or _default_folder()) / "dsse-entries"
+
+
+@cache
+def _default_folder() -> Path:
+    """The user's cache folder; with no writable home, one that lasts as long as this process."""
+    try:
+        _make_writable(usual := user_cache_path("dsse-testbed"))
+    except (OSError, RuntimeError):
+        temporary = tempfile.mkdtemp(prefix="dsse-cache-")
+        atexit.register(shutil.rmtree, temporary, ignore_errors=True)
+        return Path(temporary)
+    return usual
+
+
+def _make_writable(root: Path) -> None:
+    root.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=root).close()
 
 
 def digest(*parts: object) -> str:
@@ -54,8 +72,7 @@ def cached(key: str, make: Callable[[Path], None], read: Callable[[Path], Value]
     """``read`` the entry, once ``make`` has filled its folder; and whether it was there already."""
     root = folder()
     try:
-        root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
+        _make_writable(root)
     except OSError as error:
         raise InputError(
             f"{root}: cannot keep the cache here ({error.strerror}). Set DSSE_CACHE to another folder."

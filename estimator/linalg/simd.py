@@ -16,7 +16,20 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from estimator.arrays import Floats, Ints
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
+
+def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """``njit``, with numba's cache if there is any folder that it can write to."""
+
+    def compile_lazily(function: Callable[..., Any]) -> Any:
+        try:
+            return njit(cache=True, nogil=True, **options)(function)
+        except RuntimeError:  # a read-only install, and no writable home
+            return njit(nogil=True, **options)(function)
+
+    return compile_lazily
+
+
+compiled = compiler(error_model="numpy")
 inlined = njit(inline="always")
 
 LANES = 8

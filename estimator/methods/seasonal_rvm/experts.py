@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from sklearn.cluster import KMeans
 
 from estimator.arrays import Bools, Floats, Ints
+from estimator.linalg.simd import compiler
 from estimator.measurements.calendar import SLOTS
 from estimator.methods.base import TrainingData
 from estimator.methods.seasonal_rvm.game import best_weights
@@ -65,7 +65,7 @@ class Experts:
         return mean, np.maximum(variance, 0.0) + self.noise * wanted[:, None]
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiler(fastmath={"reassoc", "contract"})
 def _advise(
     gamma: Floats, count: Ints, vectors: Floats, coef: Floats, covariance: Floats,
     inputs: Floats, wanted: Bools, mean: Floats, variance: Floats,
