@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from testbed.cli.options import ScenarioName, results_path
+from testbed.cli.options import ScenarioName, results_of
 
 
 def place(
@@ -23,8 +23,7 @@ def place(
     import testbed
     from testbed import terminal
 
-    folder = results_path(out, scenario, "-place")
-    with terminal.progress_bars() as progress:
+    with results_of(out, scenario, "-place") as folder, terminal.progress_bars() as progress:
         found = testbed.place(scenario, add, folder, kind=kind, progress=progress)
     terminal.say(found.notes)
     headings = {name: name for name in ("rank", "meter", "bus")} | {

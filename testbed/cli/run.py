@@ -1,6 +1,7 @@
 """``dsse run`` on the command line: its options, and what it prints."""
 
-from testbed.cli.options import LEAK, Out, ScenarioName, Workers, results_path
+from estimator.errors import DsseError
+from testbed.cli.options import LEAK, Out, ScenarioName, Workers, results_of
 
 HEADLINES = {
     "method": "method",
@@ -17,18 +18,23 @@ def run(scenario: ScenarioName, out: Out = None, workers: Workers = None) -> Non
     """Solve the truth, read the meters, run every method, and score and report."""
     import testbed
     from testbed import terminal
+    from testbed.evaluation.metrics import LOST
 
-    with terminal.progress_bars() as progress:
-        results = testbed.run(scenario, results_path(out, scenario), workers=workers, progress=progress)
+    with results_of(out, scenario) as folder, terminal.progress_bars() as progress:
+        results = testbed.run(scenario, folder, workers=workers, progress=progress)
     terminal.say(results.notes)
     metrics = results.metrics
-    terminal.show(metrics[~metrics["leak"]], HEADLINES)
+    headings = HEADLINES | ({"lost_steps": "lost steps"} if metrics["lost_steps"].any() else {})
+    terminal.show(metrics[~metrics["leak"]], headings)
     if metrics["leak"].any():
         terminal.say([LEAK])
-        terminal.show(metrics[metrics["leak"]], HEADLINES)
+        terminal.show(metrics[metrics["leak"]], headings)
+    terminal.say([LOST] if metrics["lost_steps"].any() else [])
     flagged = metrics[metrics["flagged_steps"] > 0]
     terminal.say(
         f"{m}: {n} steps are flagged; see its status.parquet."
         for m, n in flagged[["method", "flagged_steps"]].values
     )
     terminal.say([f"Report: {results.report}"])
+    if (metrics["lost_steps_pct"] == 100).all():
+        raise DsseError("No method has an estimate of any step. The report's flagged steps give the causes.")

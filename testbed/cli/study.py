@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from testbed.cli.options import LEAK, Out, Workers, results_path
+from estimator.errors import DsseError
+from testbed.cli.options import LEAK, Out, Workers, results_of
 
 
 def study(
@@ -24,11 +25,10 @@ def study(
     from testbed import terminal
 
     try:
-        with terminal.progress_bars() as progress:
+        with results_of(out, study) as folder, terminal.progress_bars() as progress:
             found = testbed.study(
-                study, results_path(out, study), workers=workers, scheduler=scheduler, dry_run=dry_run,
-                progress=progress,
-            )  # fmt: skip
+                study, folder, workers=workers, scheduler=scheduler, dry_run=dry_run, progress=progress
+            )
     except KeyboardInterrupt:
         typer.echo("Stopped. The finished cases are kept: run the same command to go on.", err=True)
         raise typer.Exit(130) from None
@@ -53,3 +53,5 @@ def study(
     terminal.say([f"{len(cases)} cases: {tally}", f"Report: {found.report}"])
     if count["failed"]:
         raise typer.Exit(1)
+    if (found.results["lost_steps_pct"] == 100).all():
+        raise DsseError("No method has an estimate of any step. Run one case with `dsse run` for the causes.")

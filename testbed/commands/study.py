@@ -25,7 +25,7 @@ class StudyResults:
 
     results: pd.DataFrame  # the varied keys, the seed and the metrics: a row for each case and method
     cases: pd.DataFrame  # the varied keys, the seed, `status` (computed, stored, failed, to do) and `error`
-    means: pd.DataFrame  # over the seeds, of the study's `show` columns
+    means: pd.DataFrame  # over the seeds, of the study's `show` columns, and of any lost steps
     notes: tuple[str, ...]
     report: Path | None  # None if nothing was written
 
@@ -71,6 +71,7 @@ def study(
         if folder and not dry_run:
             from testbed.report.study import study_report  # matplotlib is slow to import
 
+            store.withdraw_summaries(folder)  # so that a locked file leaves no pair from two runs
             store.save(folder / "results.csv", csv_bytes(found.results))
             store.save(folder / "report.html", study_report(grid, found.results, found.cases).encode())
     return found
@@ -108,6 +109,8 @@ def _gather(
     shown = list(dict.fromkeys(grid.study.show))
     results = pd.DataFrame(rows, columns=None if rows else [*grid.varied, "seed", "method", *shown, "leak"])
     results = results.astype({"leak": bool})
+    if "lost_steps" not in shown and summary.lost_steps(results).any():
+        shown.append("lost_steps")
     groups = results.groupby([*summary.axes_of(results, grid.varied), "method", "leak"], sort=False)
     notes = tuple(dict.fromkeys(note for case in grid.cases for note in case.experiment.notes))
     return StudyResults(results, pd.DataFrame(cases), groups[shown].mean().reset_index(), notes, report)

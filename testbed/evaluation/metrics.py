@@ -1,6 +1,6 @@
 """The scores of an estimate against the truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import norm
@@ -15,6 +15,11 @@ SMALL = 0.05
 """A percentage error leaves out the hours under this share of that load's or branch's mean."""
 
 NO_CURRENT_A = 1e-3
+
+LOST = (
+    "A lost step is scored as wholly wrong: by the true value, or by the method's worst error there if that "
+    "is more. A method that loses more steps also ranks lower."
+)
 
 
 @dataclass(frozen=True)
@@ -76,21 +81,48 @@ def coverage_pct(error: Floats, std: Floats, level: float = 0.9) -> float:
     return 100 * _mean(np.abs(error) <= norm.ppf(0.5 + level / 2) * std)
 
 
+def lost_steps(reference: Reference, estimates: Estimates) -> Bools:
+    """(time,): the step has no state, or the method gave none of the pseudo-measurements that it needed."""
+    given = (reference.scored & ~np.isnan(estimates.pseudo_kw)).any(axis=1)
+    return np.asarray(np.isnan(estimates.voltage_v).any(axis=1) | (reference.scored.any(axis=1) & ~given))
+
+
 def score(reference: Reference, estimates: Estimates) -> dict[str, float]:
-    kw, scored = reference.kw, reference.scored
-    pseudo = estimates.pseudo_kw - kw
+    """Nothing is left out for want of an estimate, so that no method gains by failing; see ``LOST``."""
+    kw, scored, nodes = reference.kw, reference.scored, reference.nodes
+    lost = lost_steps(reference, estimates)[:, None]
+    unknown = lost | (scored & np.isnan(estimates.pseudo_kw))
+    pseudo = np.where(unknown, np.nan, estimates.pseudo_kw - kw)
+    pseudo_error = _charged(pseudo, kw, unknown)
     large = scored & (np.abs(kw) > SMALL * np.abs(kw).mean(axis=0))
+    spread = _mean(_charged(pseudo - np.nan_to_num(_mean(pseudo[scored])), kw, unknown)[scored] ** 2)
+    true_pu = reference.voltage_pu[:, nodes]
+    found_pu = (np.abs(estimates.voltage_v) / reference.base_v)[:, nodes]
     true_a = reference.current_a[:, reference.branches]
     found_a = estimates.current_a[:, reference.branches]
     flowing = np.abs(true_a) > np.maximum(SMALL * np.abs(true_a).mean(axis=0), NO_CURRENT_A)
-    errors = reference.errors(estimates)
-    spread = _mean((pseudo[scored] - _mean(pseudo[scored])) ** 2)
+    angle_deg = np.where(lost, 180.0, np.abs(np.angle(found_a * true_a.conj(), deg=True)))
+    errors = reference.errors(
+        replace(  # a lost value is a miss, and has the widest of its intervals
+            estimates,
+            power=np.where(unknown[..., None], np.nan, estimates.power),
+            voltage_v=np.where(lost, np.nan, estimates.voltage_v),
+            current_a=np.where(lost, np.nan, estimates.current_a),
+            power_std=_charged(estimates.power_std, np.nan, unknown[..., None]),
+            voltage_std_pu=_charged(estimates.voltage_std_pu, np.nan, lost),
+            current_std_a=_charged(estimates.current_std_a, np.nan, lost),
+        )
+    )
+
+    def current_pct(error_a: np.ndarray, size_a: np.ndarray) -> float:
+        return share_pct(_charged(error_a, size_a, lost), size_a)
+
     return {
-        "pseudo_wape_pct": share_pct(pseudo[scored], kw[scored]),
-        "load_wape_pct": share_pct(errors["load"][0], kw[scored]),
-        "pseudo_mape_pct": 100 * _mean(np.abs(pseudo[large] / kw[large])),
-        "current_error_pct": share_pct(found_a - true_a, true_a),
-        "voltage_error_pct": 100 * _mean(np.abs(errors["voltage"][0])),
+        "pseudo_wape_pct": share_pct(pseudo_error[scored], kw[scored]),
+        "load_wape_pct": share_pct(_charged(estimates.power[..., 0] - kw, kw, unknown)[scored], kw[scored]),
+        "pseudo_mape_pct": 100 * _mean(np.abs(pseudo_error[large] / kw[large])),
+        "current_error_pct": current_pct(found_a - true_a, true_a),
+        "voltage_error_pct": 100 * _mean(_charged(found_pu - true_pu, true_pu, lost)),
         "coverage_90_pct": coverage_pct(*errors["load"]),
         "voltage_coverage_90_pct": coverage_pct(*errors["voltage"]),
         "current_coverage_90_pct": coverage_pct(*errors["current"]),
@@ -98,12 +130,23 @@ def score(reference: Reference, estimates: Estimates) -> dict[str, float]:
         "voltage_interval_pct": 200 * norm.ppf(0.95) * _mean(errors["voltage"][1]),
         "current_interval_a": 2 * norm.ppf(0.95) * _mean(errors["current"][1]),
         "pseudo_precision_per_kw2": 1 / spread if spread else np.nan,
-        "current_real_error_pct": share_pct((found_a - true_a).real, true_a.real),
-        "current_imag_error_pct": share_pct((found_a - true_a).imag, true_a.imag),
-        "current_magnitude_error_pct": share_pct(np.abs(found_a) - np.abs(true_a), true_a),
-        "current_angle_error_deg": _mean(np.abs(np.angle(found_a[flowing] / true_a[flowing], deg=True))),
-        "flagged_steps": int((estimates.status != "ok").sum()),
+        "current_real_error_pct": current_pct((found_a - true_a).real, true_a.real),
+        "current_imag_error_pct": current_pct((found_a - true_a).imag, true_a.imag),
+        "current_magnitude_error_pct": current_pct(np.abs(found_a) - np.abs(true_a), true_a),
+        "current_angle_error_deg": _mean(angle_deg[flowing]),
+        "flagged_steps": int(((estimates.status != "ok") | lost[:, 0]).sum()),
+        "lost_steps": int(lost.sum()),
+        "lost_steps_pct": 100 * float(lost.mean()),
     }
+
+
+def _charged(error: np.ndarray, truth: np.ndarray | float, lost: Bools) -> Floats:
+    """(time, ...): the size of each error. A lost one is the larger of its truth and the worst."""
+    size = np.abs(error)
+    if not lost.any():
+        return size
+    worst = np.fmax.reduce(np.where(lost, np.nan, size), axis=0)
+    return np.where(lost, np.fmax(np.abs(truth), worst), size)
 
 
 def _mean(values: np.ndarray) -> float:

@@ -173,6 +173,12 @@ def metrics_table(outcomes: list[Outcome]) -> pd.DataFrame:
 
 
 def best_of(outcomes: list[Outcome]) -> Outcome | None:
-    """The method whose currents are nearest the truth. The leak diagnostic is never ranked."""
-    ranked = [outcome for outcome in outcomes if not outcome.leak]
-    return min(ranked, key=lambda o: np.nan_to_num(o.metrics["current_error_pct"], nan=np.inf), default=None)
+    """Of the methods that lost the fewest steps, the one whose currents are nearest the truth.
+
+    The leak diagnostic is never ranked.
+    """
+
+    def rank(outcome: Outcome) -> tuple[float, float]:
+        return outcome.metrics["lost_steps"], np.nan_to_num(outcome.metrics["current_error_pct"], nan=np.inf)
+
+    return min((outcome for outcome in outcomes if not outcome.leak), key=rank, default=None)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from testbed.evaluation.metrics import LOST
 from testbed.evaluation.runner import Outcome, Runner
 from testbed.report import accuracy_figures, background, checks, faults, intervals, loop_figures
 from testbed.report.comparison import Comparison, name
@@ -67,6 +68,9 @@ def _answer(run: Comparison) -> list[str]:
             f"Faults were injected. The current error of {name(pair[0])} is {defended} with the defence "
             f"against bad data, and {bare} without it."
         )
+    if losers := [outcome for outcome in run.shown if outcome.metrics["lost_steps"]]:
+        losses = "; ".join(f"{name(loser)} lost {loser.metrics['lost_steps']:,}" for loser in losers)
+        words.append(f"Of {count(len(run.time), 'test step')}, {losses}. {LOST}")
     if flagged := int(run.lead.metrics["flagged_steps"]):
         words.append(f"{name(run.lead)} has {count(flagged, 'flagged step')}, listed below with the causes.")
     return words + background.synthetic_words(run)
@@ -75,13 +79,16 @@ def _answer(run: Comparison) -> list[str]:
 def _verdict(run: Comparison) -> str:
     best, *others = run.ranked
     error = best.metrics["current_error_pct"]
+    if best.metrics["lost_steps"] == len(run.time):
+        return "No method has an estimate of any step, so none is ranked best."
     if np.isnan(error):
         return "No line's current could be scored, so no method is ranked best."
     voltage = _pct(best, "voltage_error_pct")
     how = f"line currents are off by {text(error)}%, and voltages by {voltage} of nominal"
     if not others:
         return f"With {name(best)}, the only method run, {how}."
-    tied = [name(other) for other in others if other.metrics["current_error_pct"] <= error * (1 + TIE)]
+    equals = [other for other in others if other.metrics["lost_steps"] == best.metrics["lost_steps"]]
+    tied = [name(other) for other in equals if other.metrics["current_error_pct"] <= error * (1 + TIE)]
     if tied:
         return f"{', '.join([name(best), *tied[:-1]])} and {tied[-1]} do equally well: {how}."
     return f"{name(best)} is the best of {len(run.ranked)} methods: {how}."
@@ -117,6 +124,8 @@ def _pct(outcome: Outcome, metric: str) -> str:
 def _scores(title: str, caption: str, outcomes: list[Outcome], columns: dict[str, str]) -> Table | None:
     if not outcomes:
         return None
+    if any(outcome.metrics["lost_steps"] for outcome in outcomes):
+        columns = {"lost_steps": "Lost steps"} | columns
     table = checks.pick(pd.DataFrame([outcome.metrics for outcome in outcomes]), columns)
     table.insert(0, "Method", [name(outcome) for outcome in outcomes])
     return Table(title, caption, table)
@@ -124,8 +133,8 @@ def _scores(title: str, caption: str, outcomes: list[Outcome], columns: dict[str
 
 def _ranking(run: Comparison) -> Table | None:
     caption = (
-        "The lowest current error comes first. Lower is better, but coverage should be near 90. The terms "
-        "are defined at the end."
+        "The fewest lost steps come first, and then the lowest current error. Lower is better, but coverage "
+        "should be near 90. The terms are defined at the end."
     )
     return _scores("The methods", caption, run.ranked, MAIN_SCORES)
 
@@ -154,7 +163,7 @@ def _flagged(run: Comparison) -> Table | str:
         return "No step was flagged: every one converged, with every load observable."
     return Table(
         "Flagged steps",
-        "A step with no estimate at all is left out of the errors, and counts as a miss in the coverage.",
+        LOST,
         pd.concat(listed)[["Method", "From", "To", "Steps", "Cause"]],
         most_rows=60,
     )

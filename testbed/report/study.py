@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from testbed.report.page import Figure, Section, Table, canvas, colours, figure, render, text
+from testbed.evaluation.metrics import LOST
+from testbed.report.page import Figure, Section, Table, canvas, colours, count, figure, render, text
 from testbed.studies import summary
 from testbed.studies.grid import Grid
 from testbed.studies.schema import Error
@@ -60,7 +61,8 @@ def study_report(grid: Grid, results: pd.DataFrame, cases: pd.DataFrame) -> str:
     shown, ranked = list(dict.fromkeys([metric, *spec.show])), summary.ranking(results, axes, metric)
     target = spec.target.value if spec.target else None
     answer, needed = _meters_needed(view, metric, target) if PENETRATION in axes else ([], [])
-    lead = [*answer, *_verdict(ranked, metric)] or [f"No method has a {_name(metric)} to rank."]
+    lost = summary.lost_steps(results)
+    lead = [*answer, *_verdict(ranked, metric, lost)] or [f"No method has a {_name(metric)} to rank."]
     scope = f"The study has {len(cases)} cases of the scenario {spec.scenario}. {view.intervals}"
     curves = [_curves(view, name, target if name == metric else None) for name in shown]
     sections = [
@@ -103,12 +105,15 @@ def _table(title: str, caption: str, frame: pd.DataFrame, keys: list[str]) -> Ta
     return Table(title, caption, frame.astype({key: str for key in (*keys, "seed") if key in frame}))
 
 
-def _verdict(ranked: pd.Series, metric: str) -> list[str]:
+def _verdict(ranked: pd.Series, metric: str, lost: pd.Series) -> list[str]:
     scores = [(method, f"{text(value)}{_unit(metric)}") for method, value in ranked.items()]
+    losses = ", ".join(f"{method} {count(steps, 'step')}" for method, steps in lost[lost > 0].items())
+    warning = [f"Some steps have no estimate, over all the cases: {losses}. {LOST}"] if losses else []
     if len(scores) < 2:
-        return [f"The {_name(metric)} of {method} averages {score}." for method, score in scores]
+        return [f"The {_name(metric)} of {method} averages {score}." for method, score in scores] + warning
     (best, lowest), others = scores[0], ", ".join(f"{method} {score}" for method, score in scores[1:])
-    return [f"On average over the cases, {best} has the lowest {_name(metric)}, {lowest}; then {others}."]
+    how = "has the lowest" if ranked.iloc[0] == ranked.min() else "ranks first, with a"
+    return [f"On average over the cases, {best} {how} {_name(metric)}, {lowest}; then {others}.", *warning]
 
 
 def _meters_needed(view: _View, metric: str, target: float | None) -> tuple[list[str], list[Table]]:
@@ -129,6 +134,7 @@ def _meters_needed(view: _View, metric: str, target: float | None) -> tuple[list
         where = ", at the best values of the other keys" if len(view.axes) > 1 else ""
         share = _share(best["on_average"].iloc[0])
         answer = f"A {goal} takes live meters at {share} of the customers, with {who}{where}."
+    found = _with_lost_steps(view, found)
     columns = {"on_average": "on average", "with_confidence": "with the whole interval"}
     found = found.assign(**{name: found[name].map(_share) for name in columns})
     if view.results["seed"].nunique() == 1:
@@ -162,6 +168,7 @@ def _paired(view: _View, metric: str, ranked: pd.Series) -> Section:
     )
     label = f"difference, {_unit(metric).replace('%', '% points').strip()}"
     table = found.assign(difference=_spans(found)).drop(columns=["mean", "margin"])
+    table = _with_lost_steps(view, table)
     return Section(
         "Paired differences",
         figures=[_chart(view, f"Against {best}", caption, found, label, 0.0)],
@@ -173,7 +180,17 @@ def _means(view: _View, metrics: list[str]) -> Table:
     found = {metric: summary.curves(view.results, view.axes, metric) for metric in metrics}
     table = found[metrics[0]][[*view.axes, "method", "seeds"]]
     table = table.assign(**{_label(metric): _spans(frame) for metric, frame in found.items()})
+    table = table if "lost_steps" in metrics else _with_lost_steps(view, table)
     return _table("Means", f"{view.intervals} results.csv has every case and column.", table, view.axes)
+
+
+def _with_lost_steps(view: _View, table: pd.DataFrame) -> pd.DataFrame:
+    """If any method lost a step, a column of the mean number in the cases behind each row."""
+    if not summary.lost_steps(view.results).any():
+        return table
+    keys = [key for key in (*view.axes, "method") if key in table]
+    lost = view.results.groupby(keys, as_index=False)["lost_steps"].mean()
+    return table.merge(lost.rename(columns={"lost_steps": "lost steps"}), on=keys, how="left")
 
 
 def _spans(found: pd.DataFrame) -> list[str]:

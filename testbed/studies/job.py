@@ -1,11 +1,9 @@
 """What a worker does with one case, on this machine or another."""
 
 import errno
-import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from importlib.metadata import entry_points
-from pathlib import Path
 from typing import Any
 
 from estimator.errors import DsseError
@@ -15,6 +13,7 @@ from testbed.evaluation.runner import Runner, metrics_table
 from testbed.scenario import method_lookup
 from testbed.scenario.method_keys import MethodSpec
 from testbed.scenario.resolve import Experiment
+from testbed.studies.plug_in_code import plug_in_code
 
 Rows = list[dict[str, Any]]
 """Those of ``metrics.csv``."""
@@ -73,13 +72,11 @@ def _disk_is_full(error: OSError) -> bool:
 
 
 def fingerprint(chosen: Iterable[MethodSpec]) -> str:
-    """Of the code that runs these methods: ours, and each plug-in's version and module."""
+    """Of the code that runs these methods: ours, and each plug-in's version and modules."""
     names = {method.name for method in chosen if not method_lookup.is_ours(method)}
     plug_ins = []
     for point in entry_points(group=method_lookup.ENTRY_POINTS) if names else ():
         if point.name.lower() in names:
-            point.load()
-            file = getattr(sys.modules[point.module], "__file__", None)
-            source = Path(file).read_text(encoding="utf-8", errors="replace") if file else ""
-            plug_ins.append((point.name, point.value, point.dist.version if point.dist else "", source))
+            version = point.dist.version if point.dist else ""
+            plug_ins.append((point.name, point.value, version, plug_in_code(point)))
     return digest(code_digest(), sorted(plug_ins))

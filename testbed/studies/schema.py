@@ -17,7 +17,7 @@ Other = Literal[
     "coverage_90_pct", "voltage_coverage_90_pct", "current_coverage_90_pct",
     "load_interval_kw", "voltage_interval_pct", "current_interval_a", "pseudo_precision_per_kw2",
     "rejected_pct", "detection_recall_pct", "detection_precision_pct", "flagged_steps",
-    "train_seconds", "estimate_seconds",
+    "lost_steps", "lost_steps_pct", "train_seconds", "estimate_seconds",
 ]  # fmt: skip
 
 Seed = Annotated[Count, Field(lt=2**32)]

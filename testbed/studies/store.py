@@ -65,7 +65,8 @@ def occupy(out: Path, progress: Progress) -> Iterator[None]:
 def withdraw_summaries(out: Path) -> None:
     """They are of other inputs, and must not outlast a run that stops halfway."""
     for name in SUMMARIES:
-        (out / name).unlink(missing_ok=True)
+        with _writing(out / name):
+            (out / name).unlink(missing_ok=True)
 
 
 @contextmanager
@@ -75,5 +76,6 @@ def _writing(path: Path) -> Iterator[None]:
     except OSError as error:
         raise DsseError(
             f"{path}: cannot write here ({error.strerror or error}). The finished cases are kept: "
-            "free some space or check the rights, then run the same command again."
+            "close any program that has it open, free some space or check the rights, then "
+            "run the same command again."
         ) from None

@@ -26,9 +26,18 @@ def curves(results: pd.DataFrame, axes: list[str], metric: str) -> pd.DataFrame:
 
 
 def ranking(results: pd.DataFrame, axes: list[str], metric: str) -> pd.Series:
-    """Each method's mean, lowest first, over the cases in which all have a score. A leak is left out."""
+    """Each method's mean over the cases in which all have a score. A leak is left out.
+
+    The one that lost the fewest steps comes first, and among equals the lowest.
+    """
     table = _side_by_side(results, axes, metric).dropna(axis=1, how="all").dropna()
-    return table.mean().dropna().sort_values(kind="stable")
+    means = table.mean().dropna().sort_values(kind="stable")
+    return means[lost_steps(results)[means.index].sort_values(kind="stable").index]
+
+
+def lost_steps(results: pd.DataFrame) -> pd.Series:
+    """By method, over all the cases."""
+    return results.reindex(columns=["method", "lost_steps"]).groupby("method")["lost_steps"].sum().astype(int)
 
 
 def differences(results: pd.DataFrame, axes: list[str], metric: str, reference: str) -> pd.DataFrame:
