@@ -47,6 +47,13 @@ New Transformer.regulator phases=3 windings=2 buses=[t{REGULATOR_POLE} regulated
 New RegControl.regulator transformer=regulator winding=2 vreg=121.5 band=1.5 ptratio=20 ctprim=200 r=2.5 x=1.7
 New Capacitor.bank bus1=t{CAPACITOR_POLE} phases=3 kv=4.16 kvar=150
 New CapControl.bank capacitor=bank element=Line.head terminal=1 type=kvar onsetting=210 offsetting=20"""
+BATTERY = "New Storage.{home} bus1={home}.1.2 phases=2 kv=0.208 kwrated=5 kva=5.5 kwhrated=13.5 %stored=50"
+VOLT_VAR = """\
+! An InvControl measures each conductor against the earth, so each inverter is written as two 120 V legs.
+BatchEdit PVSystem..* phases=2 kv=0.208 %cutin=0 %cutout=0
+New XYCurve.volt_var npts=6 xarray=[0.5 0.95 0.995 1.005 1.05 1.5] yarray=[0.44 0.44 0 0 -0.44 -0.44]
+New InvControl.volt_var mode=voltvar vvc_curve1=volt_var refreactivepower=varmax
+Set MaxControlIter=100"""
 MASTER = """\
 Clear
 Set DefaultBaseFrequency=60
@@ -189,7 +196,14 @@ def generate(seed: int = 0) -> dict[str, str]:
     town.populate()
     texts = {name: "\n".join(commands) for name, commands in town.files.items()}
     texts |= {"Conductors.dss": CONDUCTORS, "Controls.dss": CONTROLS}
-    for master, parts in (("Master.dss", PARTS), ("Master-pv.dss", (*PARTS, "PVSystems.dss"))):
+    homes = [command.split()[1].partition(".")[2] for command in town.files["PVSystems.dss"]]
+    texts["Inverters.dss"] = "\n".join([*(BATTERY.format(home=home) for home in homes[::2]), VOLT_VAR])
+    masters = {
+        "Master.dss": PARTS,
+        "Master-pv.dss": (*PARTS, "PVSystems.dss"),
+        "Master-der.dss": (*PARTS, "PVSystems.dss", "Inverters.dss"),
+    }
+    for master, parts in masters.items():
         texts[master] = MASTER.format(redirects="\n".join(f"Redirect {part}" for part in parts))
     coordinates = "".join(f"{bus},{place.real:.1f},{place.imag:.1f}\n" for bus, place in town.places.items())
     return {name: f"{BANNER}{text}\n" for name, text in texts.items()} | {"Coordinates.csv": coordinates}

@@ -57,6 +57,17 @@ class Comparison:
 
 def compare_with_script(feeder: Feeder) -> Comparison:
     """Run the feeder's script afresh, in an OpenDSS context that has none of our changes."""
+    try:
+        return _compare(feeder)
+    except EngineError as error:
+        return _failure(f"OpenDSS cannot solve the script as it is written. {' '.join(str(error).split())}")
+
+
+def _failure(cause: str) -> Comparison:
+    return Comparison(np.nan, "", np.nan, np.nan, (cause,), ())
+
+
+def _compare(feeder: Feeder) -> Comparison:
     network, differences, warnings = feeder.network, Notes(), Notes()
     script = read_script(feeder.path, Notes())
     with open_engine() as engine:
@@ -71,8 +82,7 @@ def compare_with_script(feeder: Feeder) -> Comparison:
         engine.Solution.MaxControlIterations(CONTROL_ROUNDS)
         reached_pu = _solve(engine)
         if reached_pu is None:
-            cause = "OpenDSS's own solution of the script does not converge. Check its loads and impedances."
-            return Comparison(np.nan, "", np.nan, np.nan, (cause,), ())
+            return _failure("OpenDSS's solution of the script does not converge. Check its loads and lines.")
 
         head_kw = -sum(_power(engine, name).real for name in enabled_of(engine, "vsource"))
         theirs_v, outlets = _voltages(engine), read_outlets(engine, {})

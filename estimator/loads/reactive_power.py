@@ -1,4 +1,4 @@
-"""Each customer's kvar, from its kW."""
+"""Each customer's kvar, from its kW; and a smart inverter's, from the voltage."""
 
 from dataclasses import dataclass, replace
 
@@ -7,6 +7,7 @@ import numpy as np
 from estimator.arrays import Bools, Floats
 from estimator.bcse import LoadPrior
 from estimator.bcse.metered_network import MeteredNetwork
+from estimator.loads.volt_var import VoltVar
 from estimator.measurements.readings import Readings
 from estimator.statistics import mean_of, remove_outliers
 from estimator.stored import stored_as
@@ -15,6 +16,12 @@ MIN_READINGS = 12
 
 UNREAD_SCATTER = 0.15
 """Of kvar per kW, where no meter reads kvar: a power factor of 0.93 may be anywhere from 0.88 to 0.97."""
+
+UNREAD_VOLT_VAR = 0.2
+"""Of its kVA, the scatter of an inverter on a volt-var curve whose kvar no meter reads."""
+
+STEADY_SHARE = 0.1
+"""Of a load's variance in kvar, this much stays when it draws no kW."""
 
 SAMPLE = 500
 
@@ -28,11 +35,16 @@ class Reactive:
     offset: Floats
     typical_kw: Floats
     scatter: Floats  # kvar, at the typical kW
+    steady_share: Floats | float = STEADY_SHARE  # on a volt-var curve, all of it
+    volt_var: VoltVar | None = None
 
     @classmethod
     def of(cls, metered: MeteredNetwork, history: Readings, kw: Floats, imputed: Bools) -> "Reactive":
         """``kw`` is the history's, less its outliers. Some customers' history is ``imputed``."""
         kvar, unread = remove_outliers(history.power[..., 1]), lacks_kvar(history)
+        inverters = [customer.inverter for customer in metered.network.customers]
+        curve_kva = np.array([found.kva if found and found.volt_var else 0.0 for found in inverters])
+        kvar = np.where(curve_kva > 0, history.power[..., 1], kvar)  # leaving a dead band is no outlier
         if unread.any():
             kvar = np.where(unread, kw * _kvar_per_kw(metered, history, kw, unread), kvar)
         both = ~np.isnan(kw + kvar)
@@ -42,11 +54,17 @@ class Reactive:
         offset = mean_of(kvar) - slope * mean_of(kw)
         typical = np.sqrt(mean_of(kw**2)) + 1e-9
         scatter = np.sqrt(mean_of((kvar - offset - slope * kw) ** 2))
-        return cls(slope, offset, typical, np.where(unread | imputed, UNREAD_SCATTER * typical, scatter))
+        guessed = np.where(curve_kva > 0, UNREAD_VOLT_VAR * curve_kva, UNREAD_SCATTER * typical)
+        scatter = np.where(unread | imputed, guessed, scatter)
+        if not curve_kva.any():
+            return cls(slope, offset, typical, scatter)
+        steady_share = np.where(curve_kva > 0, 1.0, STEADY_SHARE)
+        return cls(slope, offset, typical, scatter, steady_share, VoltVar.of(metered, history, scatter))
 
     def own_std(self, kw: Floats, variance: Floats) -> Floats:
         """The error in kvar that would remain if kW were known."""
-        return np.asarray(self.scatter * np.sqrt(0.1 + 0.9 * (kw**2 + variance) / self.typical_kw**2))
+        growing = (1 - self.steady_share) * (kw**2 + variance) / self.typical_kw**2
+        return np.asarray(self.scatter * np.sqrt(self.steady_share + growing))
 
     def loads(self, kw: Floats, variance: Floats) -> LoadPrior:
         """The paper's pseudo-measurements: kW and kvar, each with its own weight."""
@@ -63,7 +81,25 @@ class Reactive:
         return LoadPrior(loads.mean, loads.std, np.clip(correlation, -0.999, 0.999), shared)
 
     def follow(self, pseudo: LoadPrior, readings: Readings) -> LoadPrior:
-        """Where a meter gave kW alone, its kvar follows that reading."""
+        """Where a meter gave kW alone, its kvar follows that reading. An inverter's follows its curve."""
+        pseudo = self._follow_kw(pseudo, readings)
+        if self.volt_var is None:
+            return pseudo
+        own = self.volt_var.customers
+        kw = np.where(np.isnan(readings.kw), pseudo.mean[..., 0], readings.kw)[:, own]
+        mean, std = np.array(pseudo.mean), np.array(pseudo.std)
+        mean[:, own, 1], std[:, own, 1] = self.volt_var.kvar(np.nan_to_num(kw), readings)
+        with_kw = np.ones((mean.shape[1], 2))  # 0 for a kvar whose error no longer goes with the kW's
+        with_kw[own, 1] = 0
+        return replace(
+            pseudo,
+            mean=mean,
+            std=std,
+            correlation=None if pseudo.correlation is None else pseudo.correlation * with_kw[:, 1],
+            factors=None if pseudo.factors is None else pseudo.factors * with_kw[..., None],
+        )
+
+    def _follow_kw(self, pseudo: LoadPrior, readings: Readings) -> LoadPrior:
         alone = ~np.isnan(readings.kw) & np.isnan(readings.power[..., 1])
         if not alone.any():
             return pseudo

@@ -6,23 +6,36 @@ from testbed.cli.options import FeederName
 
 
 def check(feeder: FeederName) -> None:
-    """Describe a model, and compare a noise-free estimate with OpenDSS."""
+    """Describe a model, and compare both it and a noise-free estimate with OpenDSS."""
     import testbed
     from testbed import terminal
 
     found = testbed.check(feeder)
     terminal.say(f"{name + ':':12}{text}" for name, text in found.contents.items())
     terminal.say(["", *(f"Warning: {text}" for text in found.warnings)] if found.warnings else [])
+    if (script := found.script) and script.lowest_node:
+        terminal.say(
+            [
+                "",
+                "The script as it is written, solved by OpenDSS:",
+                f"  {script.head_kw:,.1f} kW at the head; the lowest node is {script.lowest_node}, "
+                f"at {script.lowest_pu:.4f} pu",
+                f"  with its load currents, our network is within {script.voltage_error_pu:.1e} pu of it",
+            ]
+        )
     terminal.say(
         [
             "",
             f"Noise-free error against OpenDSS, over {found.settings_seen} states of taps and capacitors:",
             f"  voltage  {found.voltage_error_pu:.1e} pu",
             f"  current  {found.current_error:.1e} of the head current",
-            "The estimator reproduces this model."
-            if found.exact
-            else "That is more than it should be; see the warnings.",
         ]
     )
+    if not found.estimates_exactly:
+        terminal.say(["That is more than it should be; see the warnings."])
+    if script and script.differences:
+        terminal.say(["", "This model is not the circuit that OpenDSS builds from the script."])
+        terminal.say(f"Difference: {text}" for text in script.differences)
     if not found.exact:
         raise typer.Exit(1)
+    terminal.say(["The estimator reproduces this model."])

@@ -1,4 +1,4 @@
-"""``dsse check``: what a model holds, what is wrong with it, and how exactly BCSE reproduces OpenDSS."""
+"""``dsse check``: what a model holds, what is wrong with it, and how exactly we reproduce OpenDSS."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import pandas as pd
 from estimator.arrays import Complexes, Floats
 from estimator.bcse import LoadPrior
 from estimator.bcse.metered_network import MeteredNetwork
+from estimator.errors import InputError
 from estimator.measurements.accuracy import NO_ERROR
 from estimator.measurements.metering import Metering
 from estimator.measurements.sensors import SOURCE, sensors_of
@@ -17,6 +18,7 @@ from estimator.network import Network
 from estimator.network.topology import Topology
 from estimator.pipeline.estimate import solve
 from feeders.feeder import Feeder, load_feeder
+from feeders.fidelity import Comparison, compare_with_script
 from feeders.opendss.notes import few
 from feeders.power_flow import solve_series
 from testbed.results.state_tables import VOLTAGE_LIMITS_PU, ratings_a
@@ -28,6 +30,9 @@ LEVELS = (0.15, 0.4, 0.7, 1.0, 0.6, 0.2)
 
 VOLTAGE_TOLERANCE_PU, CURRENT_TOLERANCE = 1e-6, 1e-5
 
+UNRATED_KW = 1.0
+"""Each load draws this if none has a rating, as in a model that is meant for profiles."""
+
 
 @dataclass(frozen=True)
 class Check:
@@ -37,14 +42,20 @@ class Check:
     current_error: float  # the largest, as a share of the head current referred to the same voltage
     settings_seen: int  # distinct states of the taps and capacitors
     moved: tuple[str, ...]  # the kinds of setting that changed: "tap", "state"
+    script: Comparison | None = None  # with what OpenDSS makes of the script as it is written
 
     @property
     def exact(self) -> bool:
+        """Whether the model is the script's circuit, and the estimator reproduces it."""
+        return self.estimates_exactly and not (self.script and self.script.differences)
+
+    @property
+    def estimates_exactly(self) -> bool:
         return self.voltage_error_pu < VOLTAGE_TOLERANCE_PU and self.current_error < CURRENT_TOLERANCE
 
 
 def check(feeder: str | Path) -> Check:
-    """Describe a model, and estimate a few steps of it from exact, complete readings.
+    """Describe a model, compare it with its script in OpenDSS, and estimate a few steps from exact readings.
 
     Args:
         feeder: An OpenDSS master file, or a bundled feeder's name.
@@ -62,10 +73,18 @@ def check(feeder: str | Path) -> Check:
     )
     bcse = metered.bcse()
     rated = np.array([(customer.kw, customer.kvar) for customer in network.customers])
+    if not rated.any():
+        rated[:, 0] = UNRATED_KW
     vary = np.random.default_rng(0).uniform(0.8, 1.0, (len(LEVELS), len(rated), 1))
     power = rated * np.reshape(LEVELS, (-1, 1, 1)) * vary
     time = pd.date_range("2017-01-01", periods=len(LEVELS), freq="4h")
-    truth = solve_series(loaded, time, power[..., 0], power[..., 1], np.ones(len(time), dtype=bool))
+    script = compare_with_script(loaded)
+    try:
+        truth = solve_series(loaded, time, power[..., 0], power[..., 1], np.ones(len(time), dtype=bool))
+    except InputError as error:
+        sag = f" At the rated load, OpenDSS has {script.lowest_node} at {script.lowest_pu:.3f} pu."
+        raise InputError(f"{error}{sag if script.lowest_node else ''}") from None
+    power = np.stack(truth.drawn(power[..., 0], power[..., 1]), axis=-1)
 
     readings = metered.exact_readings(time, power, truth.voltage_v, truth.settings)
     state, status = solve(metered, readings, LoadPrior(power * np.nan, power * np.nan))
@@ -77,6 +96,7 @@ def check(feeder: str | Path) -> Check:
         contents=_contents(loaded, topology),
         warnings=(
             *loaded.notes,
+            *script.warnings,
             *_warnings(topology, voltage_pu, np.abs(truth.current_a)),
             *sorted(set(status) - {"ok"}),
         ),
@@ -88,6 +108,7 @@ def check(feeder: str | Path) -> Check:
                 {network.controls[c].quantity for c in np.flatnonzero(np.ptp(truth.settings, axis=0) > 1e-9)}
             )
         ),
+        script=script,
     )
 
 
@@ -101,10 +122,17 @@ def _head_va(network: Network, voltage_v: Complexes) -> Floats:
 def _contents(feeder: Feeder, topology: Topology) -> dict[str, str]:
     network = feeder.network
     levels = sorted({f"{volts * 3**0.5 / 1000:.4g}" for volts in network.base_v}, key=float, reverse=True)
-    rated = sum(complex(customer.kw, customer.kvar) for customer in network.customers)
+    rated = sum(
+        complex(customer.kw, customer.kvar) for customer in network.customers if customer.kind != "storage"
+    )
     controls = Counter(
         "regulator taps" if c.quantity == "tap" else "capacitor steps" for c in network.controls
     )
+    inverters = [customer.inverter for customer in network.customers if customer.inverter]
+    controls.update("volt-var curves" for inverter in inverters if inverter.volt_var)
+    controls.update("volt-watt curves" for found in inverters if found.volt_watt or found.volt_watt_charging)
+    battery_kw = -sum(network.customers[battery.customer].kw for battery in feeder.batteries)
+    battery_kwh = sum(battery.capacity_kwh for battery in feeder.batteries)
 
     def counted(counts: Counter[str]) -> str:
         return ", ".join(f"{name}: {count:,}" for name, count in counts.items()) or "none"
@@ -116,6 +144,7 @@ def _contents(feeder: Feeder, topology: Topology) -> dict[str, str]:
         "Elements": counted(Counter(element.kind for element in network.elements[1:])),
         "Customers": counted(Counter(customer.kind for customer in network.customers)),
         "Rated load": f"{rated.real:,.0f} kW, {rated.imag:,.0f} kvar",
+        **({"Batteries": f"{battery_kw:,.0f} kW, {battery_kwh:,.0f} kWh"} if feeder.batteries else {}),
         "Controls": counted(controls),
     }
 

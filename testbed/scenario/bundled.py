@@ -10,7 +10,11 @@ _MODELS = Path(feeders.__file__).parent / "models" / "feeder220"
 _FOLDER = Path(scenarios.__file__).parent
 
 BUNDLED = {
-    "feeder": {"feeder220": _MODELS / "Master.dss", "feeder220-pv": _MODELS / "Master-pv.dss"},
+    "feeder": {
+        "feeder220": _MODELS / "Master.dss",
+        "feeder220-pv": _MODELS / "Master-pv.dss",
+        "feeder220-der": _MODELS / "Master-der.dss",
+    },
     "scenario": {path.stem: path for path in sorted(_FOLDER.glob("*.yaml"))},
     "study": {path.stem: path for path in sorted(_FOLDER.glob("studies/*.yaml"))},
 }

@@ -1,6 +1,6 @@
 """The ground truth: every step solved by OpenDSS, and cached by the content of its inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from itertools import accumulate, count
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import numpy as np
 from estimator.arrays import Complexes, Floats
 from estimator.measurements.calendar import instants
 from estimator.parallel import Progress
-from feeders.power_flow import solve_series
+from feeders.power_flow import Solution, solve_series
 from testbed.cache import cached, code_digest, digest
 from testbed.scenario.resolve import Experiment
 from testbed.world.loads import Demand, make_demand
@@ -18,7 +18,7 @@ from testbed.world.random_streams import stream
 
 @dataclass(frozen=True)
 class Truth:
-    demand: Demand
+    demand: Demand  # as drawn, after the inverters have followed their curves
     voltage_v: Complexes  # (test step, node)
     settings: Floats  # (time, control)
     current_a: Complexes  # (test step, branch)
@@ -37,20 +37,29 @@ def make_truth(experiment: Experiment, progress: Progress) -> tuple[Truth, Compl
             progress("solving the truth", next(done), len(time))
 
         solution = solve_series(
-            feeder, time, demand.kw, demand.kvar, experiment.test, report, source_factor=source
+            feeder,
+            time,
+            demand.kw,
+            demand.kvar,
+            experiment.test,
+            report,
+            source_factor=source,
+            scheduled=demand.scheduled,
         )
         for name, values in vars(solution).items():
             np.save(folder / f"{name}.npy", values)
 
-    def read(folder: Path) -> tuple[Complexes, Floats, Complexes]:
-        voltage_v = np.load(folder / "voltage_v.npy", mmap_mode="r")
-        return voltage_v, np.load(folder / "settings.npy"), np.load(folder / "current_a.npy")
+    def read(folder: Path) -> Solution:
+        def load(name: str) -> np.ndarray:
+            return np.load(folder / f"{name}.npy", mmap_mode="r" if name == "voltage_v" else None)
+
+        return Solution(*(load(field.name) for field in fields(Solution)))
 
     inputs = (feeder.digest, instants(time), str(time.tz), experiment.test, demand.kw, demand.kvar, source)
-    (voltage_v, settings, current_a), was_cached = cached(
-        f"truth-{digest(code_digest(), *inputs)}", solve, read
-    )
-    return Truth(demand, np.array(voltage_v[experiment.test]), settings, current_a, was_cached), voltage_v
+    solution, was_cached = cached(f"truth-{digest(code_digest(), *inputs, demand.scheduled)}", solve, read)
+    kw, kvar = solution.drawn(demand.kw, demand.kvar)
+    drawn, test_v = replace(demand, kw=kw, kvar=kvar), np.array(solution.voltage_v[experiment.test])
+    return Truth(drawn, test_v, solution.settings, solution.current_a, was_cached), solution.voltage_v
 
 
 def _source_factor(experiment: Experiment) -> Floats | None:
