@@ -134,7 +134,7 @@ def score(reference: Reference, estimates: Estimates) -> dict[str, float]:
         "current_imag_error_pct": current_pct((found_a - true_a).imag, true_a.imag),
         "current_magnitude_error_pct": current_pct(np.abs(found_a) - np.abs(true_a), true_a),
         "current_angle_error_deg": _mean(angle_deg[flowing]),
-        "flagged_steps": int(((estimates.status != "ok") | lost[:, 0]).sum()),
+        "flagged_steps": int((estimates.status != "ok").sum()),
         "lost_steps": int(lost.sum()),
         "lost_steps_pct": 100 * float(lost.mean()),
     }
