@@ -46,6 +46,7 @@ _METER_WORDS = re.compile(
 )
 _SECOND_PASS = {"dst", "b", "x", "bis", "2"}
 
+_SURELY_TIMES = 12  # so many headers that read as times of day are not the names of meters
 _DAYS_AT_ONCE = 2**13
 
 Family = list[tuple[str, int]]  # the time or number of each interval, and its column
@@ -57,6 +58,8 @@ def with_a_row_for_each_time(sheet: Sheet, format: FileFormat, notes: list[str])
         return sheet
     names = {i: name for i, name in enumerate(sheet.header.names) if name not in format.ignore}
     role, families = "time", _by_clock(names)
+    if all(len(family) < _SURELY_TIMES for family in families.values()) and not _has_whole_days(sheet):
+        families = {}
     if not families and (format.layout or _has_whole_days(sheet)):
         role, families = _by_number(names, bool(format.layout))
     if not families:
@@ -107,7 +110,9 @@ def _by_clock(names: dict[int, str]) -> dict[str, Family]:
             spans = spans or bool(header["end"])
     found = _by_four_digits(names) or found
     longest = max(found.values(), key=len, default=[])
-    if len(longest) < 2 or (len(longest) < 12 and any(":" not in names[index] for _, index in longest)):
+    if len(longest) < 2 or (
+        len(longest) < _SURELY_TIMES and any(":" not in names[index] for _, index in longest)
+    ):
         return {}
     families = {}
     for name, family in found.items():

@@ -15,7 +15,7 @@ _SPAN = "(interval|period|read|reading|bill|billing|hour|date|time|datetime|time
 _METER = (
     "(smart)?meter|element|load|customer|device|household|home|house|account|asset|sensor|site|servicepoint"
 )
-TAG_HEADER = "(pi|scada)?(tag|point|signal)(name|id)?"
+TAG_HEADER = "(pi|scada)?tag(name|id)?|(pi|scada)point(name|id)?"
 # Matched against a header's letters and digits. Where two columns fit a role, the earlier pattern wins.
 _ROLES = {
     "time": (
@@ -29,10 +29,10 @@ _ROLES = {
     "element": (
         "element",
         "(smart)?meter(id|name|no|number|serial)?|lclid|mpan|mprn|nmi|esiid|zähler(nummer)?",
-        TAG_HEADER,
         f"({_METER})(id|name|no|number)?",
         "id|name|(meter)?serial(no|number)?",
         "(identifiant)?(prm|pdl)|cups|ean(code)?|icp|pod|zählpunkt|(metering|usage)point(id)?|premise(id)?",
+        f"{TAG_HEADER}|(point|signal)(name|id)?",
     ),
     "phase": ("phases?",),
     "quantity": ("quantity|variable|measurand|metric|parameter|measurementtype",),

@@ -44,8 +44,10 @@ def irregular_channels(records: Records, format: FileFormat) -> NDArray[np.bool_
     odd = np.bincount(owner[(gaps % GRID > 0) | (gaps == 0)], minlength=count)
     steady = np.max([np.bincount(owner[gaps == m * MINUTE], minlength=count) for m in _SHORT_MINUTES], axis=0)
     uneven = sampled & (2 * steady <= total)
-    held = uneven & (odd >= _TELLING) & (odd > _ODD_SHARE * total)
     scada = sampled & [is_scada(channel, format) for channel in channels]
+    # A customer's readings on whole minutes are one-minute readings, however many are missing.
+    by_seconds = np.bincount(records.channel[time % MINUTE > 0], minlength=count) > 0
+    held = uneven & (scada | by_seconds) & (odd >= _TELLING) & (odd > _ODD_SHARE * total)
     if format.hold_minutes:
         return held | (scada if scada.any() else sampled)
     position = np.array([channel.quantity in POSITIONS for channel in channels])

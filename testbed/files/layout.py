@@ -8,7 +8,7 @@ from testbed.files.directions import Part, part_going, split_direction
 from testbed.files.flags import FLAG_WORDS, header_words, names_flags
 from testbed.files.format import FileFormat
 from testbed.files.headers import TAG_HEADER
-from testbed.files.roles import Free, Keys, cells_of, find_roles, has_fractions, is_text
+from testbed.files.roles import Free, Keys, cells_of, find_roles, has_fractions, is_text, names_values
 from testbed.files.sheets import Sheet
 from testbed.files.text import as_name, listed, quoted
 from testbed.files.timestamps import looks_like_stamp
@@ -19,13 +19,19 @@ _REMARKS = re.compile(
     r"status|quality|flags?|notes?|comments?|remarks?|estimated|source|type|tariff|cost|price"
 )
 _NO_LOADS = re.compile(
-    r"(.*[\W_])?(costs?|prices?|preis|prix|tariff|charges?|temperature|temp|humidity|irradiance|frequency|co2"
+    r"(.*[\W_])?(costs?|prices?|preis|prix|tariff|charges|standing charge"
+    r"|temperature|temp|humidity|irradiance|frequency|co2"
     r"|multiplier|latitude|longitude|usd|eur|gbp|aud|cents|pence)|.*([$€£¢°%]|/ ?[km]wh).*"
     r"|(unit )?rate|year|month|week|weekday|day ?of ?week|holiday|season|dst|index|row|unnamed: \d+"
 )
 _IDENTIFIERS = re.compile(
     r"(.*[\W_])?(id|nr|number|serial|code)|.*(nummer|kundennr)|(account|meter|customer)(id|no)?"
     r"|(account|meter|serial|customer)[\W_]no\.?|mprn|mpan|nmi|postcode|zip|plz"
+)
+_PLAIN_WORDS = ("import", "imported", "delivered", "generation", "generated")
+_DIRECTED_NAME = re.compile(
+    r"(?:(?P<meter>.+?)(?P<gap>[\s._:/-]+)[(\[]?)?(?P<word>exp(ort|orted)?|imp(ort|orted)?|del(ivered)?"
+    r"|rec(eived)?|generat(ion|ed)|production|consumption|usage|forward|reverse|fwd|rev)[)\]]?"
 )
 _EXTREMES = {"max", "maximum", "minimum", "peak", "demand"}
 _OF_ANY_READING = {
@@ -165,6 +171,8 @@ def _is_long(sheet: Sheet, format: FileFormat, keys: Keys, free: Free) -> bool:
     others = [name for index, name in named.items() if index not in bare and not _is_no_load(name)]
     if not bare and len(others) == 1 and "quantity" in keys:
         return True
+    if others and not any(names_values(named[index]) for index in bare):
+        return False
     if all((said := parse_measure(named[i])) and said.phase and "phase" not in named[i] for i in bare):
         return False  # "L1 kW" and "P2" are more likely meters than phases
     if others := [name for name in others if name not in format.channels]:
@@ -293,26 +301,20 @@ def _wide_values(sheet: Sheet, format: FileFormat, keys: Keys, free: Free) -> li
 def _with_directions(values: list[ValueColumn], format: FileFormat) -> list[ValueColumn]:
     """Read ``home1 import`` and ``home1 export`` as the two directions of one meter."""
 
-    def split(meter: str) -> tuple[str, Part | None]:
-        found = re.fullmatch(r"(.+?)[\s._:/-]+[(\[]?([a-z]{3,})[)\]]?", meter)
-        found = found or re.fullmatch(r"()([a-z]{6,})", meter)
-        if found and (direction := split_direction(found[2])[0]):
-            return found[1] or meter, Part(direction)
-        return (
-            (found[1], Part())
-            if found and found[1] and found[2] in ("consumption", "usage")
-            else (meter, None)
-        )
-
-    stems = [
-        split(column.meter) if not format.tag(column.meter) else (column.meter, None) for column in values
-    ]
-    exporting = {stem for stem, part in stems if part and part.kind == "export"}
-    return [
-        replace(
-            column, meter=column.meter if column.meter in format.meters else stem, part=column.part or part
-        )
-        if part and stem in exporting
-        else column
-        for column, (stem, part) in zip(values, stems, strict=True)
-    ]
+    splits = [None if format.tag(c.meter) else _DIRECTED_NAME.fullmatch(c.meter) for c in values]
+    kinds = [found and (split_direction(found["word"])[0] or "import") for found in splits]
+    pairs = {(found["meter"], kind) for found, kind in zip(splits, kinds, strict=True) if found}
+    directed = []
+    for column, found, kind in zip(values, splits, kinds, strict=True):
+        if found and kind:
+            meter, word = found["meter"], found["word"]
+            paired = {(meter, "import"), (meter, "export")} <= pairs and bool(meter)
+            # Alone, a word such as "production" may be part of a name, as in hall_production.
+            plain = word.startswith(("export", "received")) or (found["gap"] == " " and word in _PLAIN_WORDS)
+            if paired or plain:
+                name = meter if meter and column.meter not in format.meters else column.meter
+                column = replace(column, meter=name, part=column.part or Part(kind))
+            elif word.startswith("generat"):
+                column = replace(column, part=column.part or Part(kind))
+        directed.append(column)
+    return directed

@@ -25,9 +25,7 @@ from testbed.files.units import (
     words,
 )
 
-_FOREIGN_UNIT = re.compile(
-    r"[kmg]?vah?|gwh?|[kmg]j|therms?|[cm]cf|m[3³]|gal(lons?)?|lit(re|er)s?|hz|%|°?[cf]"
-)
+_FOREIGN_UNIT = re.compile(r"[kmg]?vah?|gwh?|[kmg]j|therms?|[cm]cf|m[3³]|gal(lons?)?|lit(re|er)s?|hz|%|°[cf]")
 
 
 class UnitsUnknownError(InputError):
@@ -58,7 +56,10 @@ class Measures:
         if assumed and any(
             len(word) > 1 and unit_named(word) not in (None, said.unit) for word in words(meter)
         ):
-            raise self._unknown_units(f"the name {quoted(meter)} suggests another unit than the usual one")
+            raise self._unknown_units(
+                f"no unit is stated, and the name {quoted(meter)} suggests another unit than the usual one. "
+                "If all the values share a unit, set the format option `unit`"
+            )
         return said
 
     def _unknown_units(self, why: str) -> InputError:

@@ -82,6 +82,9 @@ class _Namer:
         self.has_tags = cells.layout.has_tags
         self.has_mapped_tags = any((tag := format.tag(meter)) and tag.measure for meter in cells.meters)
         self.is_directed = any(part_labelled(label, False) for label in cells.names("channel"))
+        header = self.sheet.header.names[self.keys["channel"]] if "channel" in self.keys else ""
+        self.is_directed |= bool(re.search("direction|flow", header))
+        self.r_is_received = self.is_directed or "d" in cells.names("channel")  # and not a phase
         self.usual_part = part_stated(self.sheet.header.preamble) or Part()
         self.measures = Measures(cells, format, wanted, notes)
 
@@ -145,12 +148,14 @@ class _Namer:
             (name for name in (channel, quantity, meter) if name in self.format.channels), None
         ):
             return Part(self.format.channels[chosen], chosen)
-        own = part_labelled(channel) or (part_going(said.direction, quantity) if said.direction else None)
+        own = part_labelled(channel, channel != "r" or self.r_is_received) or (
+            part_going(said.direction, quantity) if said.direction else None
+        )
         if column.part and (column.part != Part() or not own):
             return column.part
         if own or channel in NO_VALUE:
             return own or self.usual_part
-        if self.is_directed or re.search("direction|flow", self.sheet.header.names[self.keys["channel"]]):
+        if self.is_directed:
             raise self._error(
                 "channel",
                 labels,

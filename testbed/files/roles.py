@@ -5,7 +5,7 @@ import re
 from estimator.errors import InputError, suggest
 from testbed.files.directions import part_labelled
 from testbed.files.format import FileFormat
-from testbed.files.headers import ROLES, role_rank
+from testbed.files.headers import ROLES, TAG_HEADER, role_rank
 from testbed.files.numbers import LOST, NO_VALUE
 from testbed.files.sheets import Sheet
 from testbed.files.spans import minutes_of
@@ -16,12 +16,17 @@ from testbed.files.units import parse_measure
 Keys = dict[str, int]  # the column of each role
 Free = dict[int, str]  # the header of each column that has no role yet
 
-_DESCRIPTIONS = re.compile(r"tariff|source|notes?|comment|remark|plan|rate|name|address|class|file|customer")
+_CELLS = 30
+_KINDS = re.compile(
+    r"(.*[\W_]|read(ing)?|energy|data|usage|record)?(type|kind|category)|.*(consumption|import|export).*"
+)
+_OF_THE_CUSTOMER = re.compile(r"tariff|plan|rate|customer|account|site|premise|building|file")
+_PLAIN_DIRECTION = re.compile(r"(import|export)(ed)?|delivered|received|consumption|gc|gg|cl")
 
 
 def cells_of(sheet: Sheet, index: int) -> list[str]:
     """The first cells of a column that hold something."""
-    cells = (as_name(row[index]) for row in sheet.sample[:30] if index < len(row))
+    cells = (as_name(row[index]) for row in sheet.sample[:_CELLS] if index < len(row))
     return [cell for cell in cells if cell not in NO_VALUE + LOST and cell != sheet.header.names[index]]
 
 
@@ -32,6 +37,12 @@ def is_text(sheet: Sheet, index: int) -> bool:
 
 def has_fractions(sheet: Sheet, index: int) -> bool:
     return any(re.fullmatch(r"-?\d+[.,]\d*[1-9]\d*(e0)?", cell) for cell in cells_of(sheet, index))
+
+
+def names_values(name: str) -> bool:
+    """Whether a header can only be that of values: "net", "export" and "I" may also be a meter's name."""
+    said = parse_measure(name)
+    return said is not None and name != "i" and not (said.direction and said.unit is None)
 
 
 def find_roles(sheet: Sheet, format: FileFormat, free: Free, notes: list[str]) -> tuple[Keys, bool]:
@@ -89,8 +100,10 @@ def _suits(sheet: Sheet, role: str, index: int, keys: Keys, free: Free) -> bool:
     cells = cells_of(sheet, index)
     if role == "element":
         if free[index] in ("load", "house", "home", "site") and not is_text(sheet, index):
-            measured = any(parse_measure(name) for other, name in free.items() if other != index)
+            measured = any(names_values(name) for other, name in free.items() if other != index)
             return measured and not has_fractions(sheet, index)
+        if re.fullmatch(TAG_HEADER + "|point|signal|pod|ean|icp|prm|pdl|cups", free[index]):
+            return is_text(sheet, index) or any(names_values(name) for name in free.values())
         return len(free) > 1 and not has_fractions(sheet, index)
     if role == "arrival":
         said = parse_measure(free[index])
@@ -103,7 +116,10 @@ def _suits(sheet: Sheet, role: str, index: int, keys: Keys, free: Free) -> bool:
         unclear = plain and ("hour" in free[index] or min(map(int, plain)) < 5 or len(plain) > 2)
         return any(map(minutes_of, cells)) and not unclear
     if role == "channel":
-        return not has_fractions(sheet, index) and (free[index] != "flow" or is_text(sheet, index))
+        is_long = "element" in keys or any(map(names_values, free.values()))
+        return is_text(sheet, index) or (
+            is_long and free[index] != "flow" and not has_fractions(sheet, index)
+        )
     return True
 
 
@@ -168,15 +184,32 @@ def _roles_by_content(sheet: Sheet, format: FileFormat, keys: Keys, free: Free) 
         cells = cells_of(sheet, index)
         said = [parse_measure(cell) for cell in cells]
         measures = all(measure and measure.bare and measure.unit for measure in said)
-        directed = all(cell in format.channels or part_labelled(cell, "element" in keys) for cell in cells)
+        measures &= 2 * len(cells) > len(sheet.sample[:_CELLS])  # and not a remark on a few rows
+        directed = "channel" not in keys and _holds_directions(sheet, index, format, "element" in keys)
         if "quantity" not in keys and measures and (not directed or any(m and m.stated for m in said)):
             keys["quantity"] = index
-        elif "channel" in keys or _DESCRIPTIONS.search(free[index]):
-            continue
-        elif directed or any((p := part_labelled(cell, False)) and p.kind == "export" for cell in cells):
-            if "element" not in keys and not all(m and m.bare for m in said) and not directed:
-                continue  # these may be the names of meters
+        elif directed:
             keys["channel"] = index
         else:
             continue
         del free[index]
+
+
+def _holds_directions(sheet: Sheet, index: int, format: FileFormat, has_meters: bool) -> bool:
+    """A label such as R, B1 or Production may be a customer's class or zone, so it needs support."""
+    header = sheet.header.names[index]
+    labels = {as_name(row[index]) for row in sheet.sample if index < len(row)} - {
+        *NO_VALUE,
+        *format.ignore,
+        header,
+    }
+    if not labels or _OF_THE_CUSTOMER.search(header):
+        return False
+    if all(label in format.channels or _PLAIN_DIRECTION.fullmatch(label) for label in labels):
+        return True
+    worded = {label for label in labels if (said := parse_measure(label)) and said.bare}
+    parts = [part_labelled(label, has_meters) for label in labels if label in worded or len(label) <= 3]
+    if len(parts) == len(labels) and {part and part.kind for part in parts} == {"import", "export"}:
+        return True
+    plain = {label for label in labels if has_meters and _PLAIN_DIRECTION.search(label) and len(label) > 5}
+    return bool(_KINDS.fullmatch(header)) and any(part_labelled(label, False) for label in worded | plain)

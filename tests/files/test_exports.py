@@ -160,11 +160,26 @@ def test_duplicates_at_every_time_get_no_advice_that_would_drop_half(kw):
         "Unit: Wh\n" + table("a", "2000", "2000"),
         "Contract,5 kW\nUOM,W\n\n" + table("a", "2000", "2000"),
         "Unit,W\n" + table("a", "2000", "2000"),
+        *(
+            table(f"meter,kW,{header}", f"a,2,{label}", f"a,2,{label}")
+            for header, label in (
+                ("type", "R"),
+                ("zone", "B1"),
+                ("category", "Food production"),
+                ("channel", "R"),
+            )
+        ),
+        table("meter,kW,event", "a,2,", "a,2,Reverse power"),
         table("meter,kWh,note,flag", "a,2", "a,2,checked"),
     ],
 )
 def test_only_loads_are_loads_and_stated_units_are_used(kw, text):
     assert kw(text) == {"a": [2, 2]}
+
+
+@pytest.mark.parametrize("names", ["net,home", "ev_charge,hall_production", "pod,register", "i,ii"])
+def test_meters_may_have_names_that_are_also_other_words(kw, names):
+    assert kw(table(names, "1,2", "3,4")) == dict(zip(names.split(","), ([1, 3], [2, 4]), strict=True))
 
 
 def test_a_preamble_gives_the_direction(kw):
