@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import zipfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -27,6 +28,7 @@ CASES = {
     "shuffled.csv": None,
     "wide_kw.csv": None,
     "export.csv": EXPORT,
+    "channels.zip": None,
 }
 
 
@@ -49,6 +51,20 @@ def write(path: Path, readings: int) -> tuple[int, float]:
         table = pa.table({"Meter": element, "Timestamp": stamps, "Energy (Wh)": (kw * 250).ravel()})
         pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(delimiter=";"))
         return readings // 4, kw.sum() / 4
+    if path.name == "channels.zip":  # a file for each day, with a row of import and a row of export
+        kwh = (kw / 4).round(4)
+        columns = {
+            "Meter": pd.Categorical.from_codes(meter // 2, names),
+            "Interval Start": time[step],
+            "Channel": pd.Categorical.from_codes(meter % 2, ["Import", "Export"]),
+            "kWh": kwh.ravel(),
+        }
+        table, daily = pa.Table.from_pandas(pd.DataFrame(columns)), 96 * METERS
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            for first in range(0, readings, daily):
+                with archive.open(f"{first // daily:03}.csv", "w") as member:
+                    pyarrow.csv.write_csv(table.slice(first, daily), member)
+        return readings // 2, 4 * (kwh[:, ::2].sum() - kwh[:, 1::2].sum())
     if "wide" in path.name:
         frame = pd.DataFrame(kw, time.rename("time"), names).reset_index()
     else:

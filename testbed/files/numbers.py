@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -85,7 +86,7 @@ def decimal_mark(columns: Iterable[pa.Array], delimiter: str, notes: list[str]) 
 def parse_numbers(cells: pa.Array, mark: str, missing: tuple[str, ...], states: bool = False) -> Floats:
     """Exactly rounded values, with NaN for no value. With ``states``, open is 0 and closed is 1."""
     if pa.types.is_string(cells.type):
-        values = _from_text(pc.utf8_trim(cells, PADDING), mark, missing, STATES if states else {})
+        values = _from_text(cells, mark, missing, STATES if states else {})
     else:
         values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     codes = [float(code.replace(",", ".")) for code in missing if re.fullmatch(r"-?\d+([.,]\d+)?", code)]
@@ -98,6 +99,10 @@ def parse_numbers(cells: pa.Array, mark: str, missing: tuple[str, ...], states: 
 
 
 def _from_text(cells: pa.Array, mark: str, missing: tuple[str, ...], named: dict[str, float]) -> Floats:
+    if mark == "." and not missing:
+        with suppress(pa.ArrowInvalid):  # the fastest way, for nothing but plain numbers
+            return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    cells = pc.utf8_trim(cells, PADDING)
     blank = pc.is_in(pc.utf8_lower(cells), pa.array(NO_VALUE + LOST + missing))
     cells = pc.if_else(blank, None, cells)
     if mark == "." or not pc.any(pc.match_substring(cells, ".")).as_py():
@@ -127,4 +132,8 @@ def _spelled(text: str, mark: str) -> float:
         raise NumberError(
             text, f"does not fit the decimal mark '{mark}' (format option `decimal`). Correct it."
         )
-    raise NumberError(text, "is not a number. Correct it, or list it in the format option `missing`.")
+    if re.match(r"\W?\d", plain):
+        raise NumberError(text, "is not a plain number. Correct it; a unit belongs in the header.")
+    raise NumberError(
+        text, "is not a number. Correct it, or if it marks no value, list it in the format option `missing`."
+    )

@@ -88,7 +88,9 @@ def text_rows(file: File, format: FileFormat) -> NumberedRows:
         reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
         try:
             for row in reader:
-                if any(row := [cell.strip(PADDING + "\0\x1a") for cell in row]):
+                if any(row := [cell.strip(PADDING + "\0\x1a") for cell in row]) and not row[0].startswith(
+                    "sep="
+                ):
                     yield reader.line_num, row
         except csv.Error as error:
             raise InputError(f"{file}, line {reader.line_num}: not valid CSV ({error}). Check it.") from None

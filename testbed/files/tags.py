@@ -11,7 +11,7 @@ from testbed.files.sheets import text_rows
 from testbed.files.text import as_name, quoted
 
 COLUMNS = ("tag", *Tag.model_fields)
-_REMARKS = ("description", "comment", "comments", "note", "notes", "")
+_REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks", "")
 
 
 def with_tags_read(format: FileFormat) -> FileFormat:

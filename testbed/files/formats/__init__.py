@@ -1,5 +1,6 @@
 """The standard formats. Each module turns its files into sheets, so that every option applies to them."""
 
+import re
 from collections.abc import Callable
 
 from estimator.errors import InputError
@@ -31,7 +32,7 @@ def open_sheets(file: File, format: FileFormat, notes: list[str]) -> list[Sheet]
         raise InputError(f"{file}: an old or encrypted workbook. Save it as CSV, xlsx or Parquet.")
     else:
         with reading(file), open_text(file, format.encoding) as stream:
-            head = stream.read(HEAD_CHARACTERS).lstrip().lower()
+            head = re.sub(r"^sep=.\s*", "", stream.read(HEAD_CHARACTERS).lstrip().lower())
         if read := next((read for recognises, read in READERS if recognises(head)), None):
             return [read(file, format, notes)]
         sheets = [csv_sheet(file, format, notes)]

@@ -28,6 +28,7 @@ class _Stream:
 
     nmi: str
     suffix: str
+    serial: str  # of the meter; on the day of an exchange, two share a suffix
     unit: str
     minutes: int
 
@@ -56,11 +57,9 @@ def read(file: File, format: FileFormat, notes: list[str]) -> Sheet:
     every = _days(file, format, notes)
     if others := {f"{day.stream.suffix} ({day.stream.unit})" for day in every if not day.stream.is_read}:
         notes.append(f"Set aside the NEM12 streams {listed(sorted(others))}.")
-    latest = {
-        (day.stream.nmi, day.stream.suffix, day.date): day for day in sorted(every, key=lambda d: d.updated)
-    }
+    latest = {(day.stream, day.date): day.updated for day in sorted(every, key=lambda day: day.updated)}
     days = [day for day in every if day.stream.is_read]
-    current = [d for d in days if d.updated == latest[d.stream.nmi, d.stream.suffix, d.date].updated]
+    current = [day for day in days if day.updated == latest[day.stream, day.date]]
     if len(current) < len(days):
         notes.append("Of the NEM12 days that were sent again, the latest version was taken.")
     if not current:
@@ -121,7 +120,7 @@ def _days(file: File, format: FileFormat, notes: list[str]) -> list[_Day]:
 def _stream(row: list[str]) -> _Stream:
     if not row[8].isdecimal() or not int(row[8]) or 60 % int(row[8]):
         raise ValueError(f"{quoted(row[8])} is no interval length")
-    return _Stream(row[1], row[4].upper(), row[7], int(row[8]))
+    return _Stream(row[1], row[4].upper(), row[6], row[7].lower(), int(row[8]))
 
 
 def _day(stream: _Stream, row: list[str]) -> _Day:

@@ -23,13 +23,18 @@ _PLAIN = {
     r"tap \(pu\)": "tap",
     r"step_(\d+)": "state",
 }
+_BY_CONDUCTOR = re.compile(  # sequence components have a 0, and a neutral's residual an N
+    r"(?!\D*0)("
+    + "|".join(_PLAIN)
+    + r"|s\d+ \(kva\)|ang\d+|[vi](\d+|n)\.(re|im)|[vi]n(angle)?|\|[vi]n?\|n?.*)"
+)
 _ELEMENT_AND_NODES = re.compile(r"([^.]+\.[^.]+)((?:\.\d)*)")
 
 Series = dict[tuple[str, int], Floats]  # by quantity and conductor
 
 
 def recognises(head: str) -> bool:
-    return bool(re.match(r'"?hour"?\s*[,;\t]\s*"?t\(sec\)', head))
+    return bool(re.match(r'"?hour"?\s*[,;\t|]\s*"?\s*t\(sec\)', head))
 
 
 def read(file: File, format: FileFormat, notes: list[str]) -> Sheet:
@@ -41,9 +46,11 @@ def read(file: File, format: FileFormat, notes: list[str]) -> Sheet:
     columns = _columns(file, format)
     seconds = np.round(3600 * columns.pop("hour") + columns.pop("t(sec)")).astype("timedelta64[s]")
     series = dict(_series(columns))
-    if not series or any(re.fullmatch(r"[vips]0\b.*", name) for name in columns):
+    if foreign := [name for name in columns if not _BY_CONDUCTOR.fullmatch(name)] or list(columns) * (
+        not series
+    ):
         raise InputError(
-            f"{file}: the columns {listed(columns)} are no readings by phase. Use a monitor of mode 0, 1, 2 "
+            f"{file}: the columns {listed(foreign)} are no readings by phase. Use a monitor of mode 0, 1, 2 "
             "or 6, and for powers without angles, ppolar=no."
         )
     given = format.element or as_name(file.stem)
@@ -80,8 +87,8 @@ def _columns(file: File, format: FileFormat) -> dict[str, Floats]:
             raise InputError(
                 f"{file}, line {line}: it needs {len(names)} numbers. Export it again."
             ) from None
-    if not rows:
-        raise InputError(f"{file}: the monitor has no samples. Solve before you export it.")
+    if not rows or len(names) < 3 or len(set(names)) < len(names):
+        raise InputError(f"{file}: the monitor has no samples, or a broken header. Solve, then export it.")
     return dict(zip(names, values.T, strict=True))
 
 
