@@ -68,7 +68,7 @@ def inspect(
     frame = table.frame[~table.frame["element"].isin(unitless)] if unitless else table.frame
     series = _series(table, unitless)
     names = list(dict.fromkeys(series["element"]))
-    unmatched = _unmatched(names, loaded) if loaded else {}
+    unmatched = _unmatched(names, unitless, loaded) if loaded else {}
     problems: list[str] = []
     try:
         check_values(frame, str(readings))
@@ -96,7 +96,7 @@ def _read_what_can_be(path: Path, format: FileFormat) -> tuple[Table, list[str]]
     unitless: list[str] = []
     while True:
         try:
-            return read_readings(path, format), unitless
+            return read_readings(path, format), sorted(unitless)
         except UnitsUnknownError as error:
             new = [name for name in dict.fromkeys(error.names) if name and name not in unitless]
             new = [name for name in new if not ((tag := format.tag(name)) and tag.measure)]
@@ -137,11 +137,11 @@ def _known_names(feeder: Feeder) -> list[str]:
     return [*network.customer_names, *(element.name for element in network.elements), *buses, *feeder.idle]
 
 
-def _unmatched(names: list[str], feeder: Feeder) -> dict[str, str]:
+def _unmatched(names: list[str], unitless: list[str], feeder: Feeder) -> dict[str, str]:
     valid = _known_names(feeder)
     known = {*valid, "pmu"}
     strangers = [name for name in names if name.removeprefix("load.").partition("@")[0] not in known]
-    hints = {name: suggest(name, valid) for name in strangers[:_HINTS]}
+    hints = {name: suggest(name, valid) for name in strangers[:_HINTS] if name not in unitless}
     return {name: hint if (hint := hints.get(name, "")).startswith("Did") else "" for name in strangers}
 
 

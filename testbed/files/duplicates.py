@@ -132,7 +132,13 @@ def by_load(records: Records, format: FileFormat, whole_loads: bool, notes: list
             f"The option `meters` names {counted(len(absent), 'meter')} with no readings: {listed(absent)}."
         )
     if absent := [tag for tag in format.tags if tag not in records.origins and format.element_of(tag) != tag]:
-        notes += [] if whole_loads else [f"The option `tags` names tags with no readings: {listed(absent)}."]
+        notes += (
+            []
+            if whole_loads
+            else [
+                f"The option `tags` names {counted(len(absent), 'tag')} with no readings, such as {absent[0]!r}."
+            ]
+        )
     if format.meters and (unmapped := sorted(meters - {*format.meters, *format.tags})):
         notes.append(f"Meters that the option `meters` leaves out keep their names: {listed(unmapped)}.")
     totals = {c.meter for c, has in zip(records.channels, filled, strict=True) if has and not c.phase}
