@@ -28,6 +28,7 @@ test-lowest:
 	print(*(need.replace('>=', '==') for need in needs), sep='\n')" > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt --editable ".[test]"
 	$(LOWEST)/bin/dsse check feeder220
+	$(LOWEST)/bin/dsse schema scenario > $(LOWEST)/scenario.json
 	$(LOWEST)/bin/pytest $(ONLY)
 
 # One benchmark alone: make bench ONLY=bcse
