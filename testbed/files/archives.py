@@ -128,19 +128,26 @@ class _Archive:
     def _count(self, size: int) -> None:
         self.used += size
         if self.used > self.limit:
-            raise InputError(
-                f"{self.file}: it unpacks to more than {self.limit >> 20:,} MiB. The limit is "
-                f"{MAX_UNPACKED_BYTES >> 30} GiB, and past {SMALL_BYTES >> 20} MiB, {MAX_RATIO} times the "
-                "packed size. If you trust it, unpack it and give the folder."
-            )
+            raise self._too_large(self.limit)
+
+    def _too_large(self, size: int) -> InputError:
+        return InputError(
+            f"{self.file}: it unpacks to more than {size >> 20:,} MiB. The limit is "
+            f"{MAX_UNPACKED_BYTES >> 30} GiB, and past {SMALL_BYTES >> 20} MiB, {MAX_RATIO} times the "
+            "packed size. If you trust it, unpack it and give the folder."
+        )
 
     def _gzip(self, file: File) -> list[File]:
         def opener() -> gzip.GzipFile:
             return gzip.GzipFile(fileobj=file.open()) if file.packed else gzip.GzipFile(file.origin)
 
-        with opener() as stream:  # the size that a gzip file states is only its last part's
+        with file.open() as packed, gzip.GzipFile(fileobj=packed) as stream:
+            size = 0  # what a gzip file states as its size is only its last part's, and may be false
             while block := stream.read(2**22):
+                size += len(block)
                 self._count(len(block))
+                if size > max(SMALL_BYTES, MAX_RATIO * packed.tell()):
+                    raise self._too_large(size)
         return [File(file.place, file.stem if file.suffix == ".gz" else file.name, opener, file.origin, True)]
 
     def _zip(self, file: File) -> list[File] | None:

@@ -17,9 +17,11 @@ _PATTERNS: dict[Direction, str] = {
     "net": r"net",
     "export": r"export(ed|s)?|exp|received|recd?|rcvd|rev(erse)?|(surplus )?generat(ion|ed)|surplus"
     r"|produc(tion|ed)"
-    r"|feed[ -]?in|inject(ion|ed|ée)|return(ed)?|to grid|outflow|(netz)?einspeisung|erzeugung|teruglevering"
+    r"|feed[ -]?in|inject(ion|ed|ée)|return(ed)?|to grid|outflow"
+    r"|(netz)?einspeisung|erzeugung|teruglevering|injectie"
     r"|leading|capacitive|(?<=h )out|[apqr]-(?!\w)|(?<=wh)-(?!\w)|(?<=varh)-(?!\w)|[24]\.(8|29)\.0",
     "import": r"import(ed|s)?|imp|delivered|del|dlvd|forward|fwd|from grid|inflow|(netz)?bezug|soutir(age|ée)"
+    r"|afname"
     r"|lagging|inductive|[apqr]\+|(?<=wh)\+|(?<=varh)\+|[13]\.(8|29)\.0",
 }
 _SAID = {

@@ -131,13 +131,10 @@ def by_load(records: Records, format: FileFormat, whole_loads: bool, notes: list
         notes.append(
             f"The option `meters` names {counted(len(absent), 'meter')} with no readings: {listed(absent)}."
         )
-    if absent := [tag for tag in format.tags if tag not in records.origins and format.element_of(tag) != tag]:
-        notes += (
-            []
-            if whole_loads
-            else [
-                f"The option `tags` names {counted(len(absent), 'tag')} with no readings, such as {absent[0]!r}."
-            ]
+    unread = [tag for tag in format.tags if tag not in records.origins and format.element_of(tag) != tag]
+    if unread and not whole_loads:
+        notes.append(
+            f"The option `tags` names {counted(len(unread), 'tag')} with no readings: {listed(unread)}."
         )
     if format.meters and (unmapped := sorted(meters - {*format.meters, *format.tags})):
         notes.append(f"Meters that the option `meters` leaves out keep their names: {listed(unmapped)}.")

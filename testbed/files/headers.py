@@ -20,12 +20,12 @@ TAG_HEADER = "(pi|scada)?tag(name|id)?|(pi|scada)point(name|id)?"
 _ROLES = {
     "time": (
         f"(utc|gmt|local|read|reading|interval|measurement)?({_TIME})(utc|gmt|local)?",
-        f"{_SPAN}(start|begin|beginning|starting|from){_SPAN}(utc|gmt|local)?|d[eé]but|von|beginn",
+        f"{_SPAN}(start|begin|beginning|starting|from){_SPAN}(utc|gmt|local)?|d[eé]but|von|beginn|van",
     ),
     "date": ("(read|reading|usage)?date|day|datum|fecha",),
     "hour": ("(delivery|trade|trading|opr|operating)?(hour|hr)(ending|beginning|ofday|no|number)?|he",),
     "period": ("(settlement|trading|delivery)?(period|interval)(no|number|id|index)?|sp|halfhour|periodo",),
-    "until": ("until", f"{_SPAN}(end|ending|to){_SPAN}(utc|gmt|local)?|fin|bis|ende"),
+    "until": ("until", f"{_SPAN}(end|ending|to){_SPAN}(utc|gmt|local)?|fin|bis|ende|tot"),
     "element": (
         "element",
         "(smart)?meter(id|name|no|number|serial)?|lclid|mpan|mprn|nmi|esiid|zähler(nummer)?",
@@ -43,7 +43,7 @@ _ROLES = {
     ),
     "duration": ("duration|interval(length|duration|minutes|size)?|resolution",),
 }
-_STAMP_WORDS = {"date", "time", "datetime", "timestamp", "period", "interval"}
+_STAMP_WORDS = {"date", "time", "datetime", "timestamp", "period", "interval", "dato"}
 _AROUND_STAMPS = {
     "read",
     "reading",
@@ -56,7 +56,7 @@ _AROUND_STAMPS = {
     "and",
 }
 _AROUND_STAMPS |= {"of", "local", "utc", "gmt", "meter", "measurement", "sample", "trade", "opr", "operating"}
-_STARTS, _ENDS = {"start", "starting", "begin", "beginning", "from"}, {"end", "ending", "to"}
+_STARTS, _ENDS = {"start", "starting", "begin", "beginning", "from", "fra"}, {"end", "ending", "to", "til"}
 ROLES = tuple(_ROLES)
 
 

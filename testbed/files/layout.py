@@ -22,6 +22,7 @@ _NO_LOADS = re.compile(
     r"(.*[\W_])?(costs?|prices?|preis|prix|tariff|charges|standing charge"
     r"|temperature|temp|humidity|irradiance|frequency|co2"
     r"|multiplier|latitude|longitude|usd|eur|gbp|aud|cents|pence)|.*([$€£¢°%]|/ ?[km]wh).*"
+    r"|.*\b(cost|price)\b.*[(\[].*"
     r"|(unit )?rate|year|month|week|weekday|day ?of ?week|holiday|season|dst|index|row|unnamed: \d+"
 )
 _IDENTIFIERS = re.compile(
@@ -33,6 +34,7 @@ _DIRECTED_NAME = re.compile(
     r"(?:(?P<meter>.+?)(?P<gap>[\s._:/-]+)[(\[]?)?(?P<word>exp(ort|orted)?|imp(ort|orted)?|del(ivered)?"
     r"|rec(eived)?|generat(ion|ed)|production|consumption|usage|forward|reverse|fwd|rev)[)\]]?"
 )
+_FEW_COLUMNS = 8
 _EXTREMES = {"max", "maximum", "minimum", "peak", "demand"}
 _OF_ANY_READING = {
     "reading",
@@ -99,6 +101,9 @@ def find_layout(sheet: Sheet, format: FileFormat, notes: list[str]) -> Layout:
     has_tags = "element" in keys and bool(
         re.fullmatch(TAG_HEADER, re.sub(r"[\W_]", "", names[keys["element"]]))
     )
+    for index, name in free.items():
+        if "multiplier" in name and set(cells_of(sheet, index)) - {"1", "1.0"}:
+            notes.append(f"The values were not multiplied by {quoted(name)}. Check that they include it.")
     return Layout(keys, values, stamps_end, sheet.kind or kind, has_tags)
 
 
@@ -145,7 +150,12 @@ def _is_identifier(sheet: Sheet, index: int) -> bool:
     padded = all(len(cell) > 2 and cell.startswith(("0", "'")) for cell in cells) and any(
         c.strip("0") for c in cells
     )
-    return padded or bool(_IDENTIFIERS.fullmatch(name)) or (len(set(cells)) == 1 and len(cells[0]) > 7)
+    is_constant = len(set(cells)) == 1 and len(cells[0]) > 2 and not name.endswith("grid")
+    return (
+        padded
+        or bool(_IDENTIFIERS.fullmatch(name))
+        or (is_constant and (len(cells[0]) > 7 or name.endswith("id")))
+    )
 
 
 def _measure(name: str, format: FileFormat) -> Measure | None:
@@ -175,7 +185,14 @@ def _is_long(sheet: Sheet, format: FileFormat, keys: Keys, free: Free) -> bool:
         return False
     if all((said := parse_measure(named[i])) and said.phase and "phase" not in named[i] for i in bare):
         return False  # "L1 kW" and "P2" are more likely meters than phases
-    if others := [name for name in others if name not in format.channels]:
+    others = [name for name in others if name not in format.channels]
+    index = sheet.header.names.index(others[0]) if len(others) == 1 else None
+    if (
+        index is not None and _is_identifier(sheet, index) and len(cells_of(sheet, index)[0]) > 3
+    ):  # no row count
+        keys["element"] = index
+        del free[index]
+    elif others:
         raise InputError(
             f"{sheet.name}: cannot tell whether {listed(others)} names the meters or is one. If it names "
             "them, set the format option `columns.element`; if it is a meter, `layout: wide`; and if it is "
@@ -237,6 +254,9 @@ def _is_spare(column: ValueColumn, values: list[ValueColumn], names: list[str]) 
     if column.part is None and {"import", "export"} <= {other.part.kind for other in others if other.part}:
         return True
 
+    if re.search("produc|generat", names[column.index]) and any("export" in names[o.index] for o in others):
+        return True
+
     def extremes(one: ValueColumn) -> set[str]:
         words = header_words(re.sub(r"\d+\s*-?min", "", names[one.index]))
         energy = one.measure.unit and one.measure.unit.energy
@@ -295,7 +315,27 @@ def _wide_values(sheet: Sheet, format: FileFormat, keys: Keys, free: Free) -> li
         extra = extra or (not measure.stated and _is_no_load(name)) or _is_identifier(sheet, index)
         if name and (meter in format.meters or name in format.units or not extra):
             values.append(ValueColumn(index, measure, meter, phase, _part(name, measure, format)))
+    _check_no_meter_number(sheet, format, keys, values)
     return _with_directions(values, format)
+
+
+def _check_no_meter_number(sheet: Sheet, format: FileFormat, keys: Keys, values: list[ValueColumn]) -> None:
+    """Refuse a constant such as 4711 beside far smaller powers, or beside rows that state their unit."""
+    if format.layout or not 1 < len(values) <= _FEW_COLUMNS:
+        return
+    cells = {column.index: cells_of(sheet, column.index) for column in values}
+    for column in values:
+        own, name = cells[column.index], sheet.header.names[column.index]
+        if column.measure.stated or _is_mapped(name, format) or len(own) < 2 or len(set(own)) > 1:
+            continue
+        others = [cell for index, other in cells.items() if index != column.index for cell in other]
+        digits = max((len(re.split("[.,]", cell.lstrip("-"))[0]) for cell in others), default=0)
+        stands_out = len(own[0]) > digits + 1 or bool({"quantity", "unit"} & set(keys))
+        if re.fullmatch(r"[1-9]\d{3,}", own[0]) and int(own[0]) % 50 and stands_out:
+            raise InputError(
+                f"{sheet.name}: column {quoted(name)} is always {own[0]}, like a meter's number. If it is "
+                "one, set the format option `columns.element`; if it is a load, `layout: wide`."
+            )
 
 
 def _with_directions(values: list[ValueColumn], format: FileFormat) -> list[ValueColumn]:

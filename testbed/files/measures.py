@@ -21,6 +21,7 @@ from testbed.files.units import (
     unit_mentioned,
     unit_named,
     unit_stated,
+    units_mentioned,
     with_phase_a,
     words,
 )
@@ -179,9 +180,13 @@ class Measures:
                 self.notes.append(f"Took the unit {unit.name} from {clue} (option `unit`).")
                 return unit, False
         unit = usual.unit or UNITS.get(self.wanted or "")
-        if self.sheet.holds_energy and (usual.unit is None or usual.unit.energy):
+        rivals = {
+            other for other in known | units_mentioned(clues["the title"]) if unit and _fits(other, unit)
+        }
+        unclear = bool(rivals - {unit}) and not (unit and unit.name == "V")
+        if self.sheet.holds_energy and len(rivals) < 2 and (usual.unit is None or usual.unit.energy):
             unit = usual.unit or UNITS["kvarh" if self.wanted == "kvar" else "kwh"]
-        elif unit is None or (usual.doubtful and unit.name != "V") or (len(known) > 1 and not usual.unit):
+        elif unit is None or (usual.doubtful and unit.name != "V") or unclear:
             raise UnitsUnknownError(
                 f"{self.sheet.name}: column {quoted(header)} names no unit. Set the format option `unit` to "
                 "the one that the values are in, such as kW, W, kWh, kvar, V or pu; or if they differ from "

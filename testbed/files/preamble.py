@@ -8,10 +8,10 @@ from testbed.files.numbers import NO_VALUE
 
 _UNIT = re.compile(
     r"((value|data|reading|measurement|engineering) )?(units?|uom|unit of measure(ment)?)"
-    r"|unit[eéà]|einheit|maßeinheit|unidad|eenheid|enhet"
+    r"|unit[eéà]|einheit|maßeinheit|unidad|eenheid|enhet|measure(ment)?|quantity|channel|reading type"
 )
 _DIRECTION = re.compile(
-    r"((energy )?flow )?direction|flow|channel|(energie)?richtung|sens|grandeur m[eé]tier"
+    r"((energy )?flow )?direction|flow|channel|obis.*|(energie)?richtung|sens|grandeur m[eé]tier"
 )
 
 

@@ -4,6 +4,7 @@ import re
 
 from estimator.errors import InputError, suggest
 from testbed.files.directions import part_labelled
+from testbed.files.flags import names_flags
 from testbed.files.format import FileFormat
 from testbed.files.headers import ROLES, TAG_HEADER, role_rank
 from testbed.files.numbers import LOST, NO_VALUE
@@ -20,6 +21,7 @@ _CELLS = 30
 _KINDS = re.compile(
     r"(.*[\W_]|read(ing)?|energy|data|usage|record)?(type|kind|category)|.*(consumption|import|export).*"
 )
+_MEASURES = re.compile(r"unit|einheit|eenheid|enhe[dt]|unidad|measure|kind|dimension")
 _OF_THE_CUSTOMER = re.compile(r"tariff|plan|rate|customer|account|site|premise|building|file")
 _PLAIN_DIRECTION = re.compile(r"(import|export)(ed)?|delivered|received|consumption|gc|gg|cl")
 
@@ -105,6 +107,13 @@ def _suits(sheet: Sheet, role: str, index: int, keys: Keys, free: Free) -> bool:
         if re.fullmatch(TAG_HEADER + "|point|signal|pod|ean|icp|prm|pdl|cups", free[index]):
             return is_text(sheet, index) or any(names_values(name) for name in free.values())
         return len(free) > 1 and not has_fractions(sheet, index)
+    if role == "quantity":  # which may also mean how much
+        return (
+            not cells
+            or is_text(sheet, index)
+            or "value" in keys
+            or any(names_values(name) for other, name in free.items() if other != index)
+        )
     if role == "arrival":
         said = parse_measure(free[index])
         return any(looks_like_stamp(cell, numbers=not said) for cell in cells) or not (said or cells)
@@ -185,6 +194,8 @@ def _roles_by_content(sheet: Sheet, format: FileFormat, keys: Keys, free: Free) 
         said = [parse_measure(cell) for cell in cells]
         measures = all(measure and measure.bare and measure.unit for measure in said)
         measures &= 2 * len(cells) > len(sheet.sample[:_CELLS])  # and not a remark on a few rows
+        lone_letter = len(set(cells)) == 1 and len(cells[0]) == 1  # W is also a status, and V a class
+        measures &= not names_flags(free[index]) and not (lone_letter and not _MEASURES.search(free[index]))
         directed = "channel" not in keys and _holds_directions(sheet, index, format, "element" in keys)
         if "quantity" not in keys and measures and (not directed or any(m and m.stated for m in said)):
             keys["quantity"] = index

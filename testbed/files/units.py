@@ -80,10 +80,12 @@ _WORDS = {
     "power": "kw",
     "p": "kw",
     "demand": "kw",
+    "leistung": "kw",
+    "puissance": "kw",
 }
 _ENERGY_WORDS = {"energy", "consumption", "consumed", "usage", "verbrauch", "consommation", "consumo"}
 _VALUE_WORDS = {"value", "values", "reading", "val", "measurement", "load", "amount"}
-_VALUE_WORDS |= {"valeur", "wert", "messwert", "valor", "waarde"}
+_VALUE_WORDS |= {"valeur", "wert", "messwert", "valor", "waarde", "quantity", "qty", "volume"}
 _FILLERS = {"active", "real", "net", "total", "mean", "avg", "average", "magnitude", "rms", "in", "per"}
 _FILLERS |= {
     "interval",
@@ -220,16 +222,21 @@ def _stated_minutes(text: str) -> int:
 
 def unit_mentioned(text: str) -> Unit | None:
     """The one unit that a title, or the name of a file or sheet, mentions."""
+    found = units_mentioned(text)
+    return found.pop() if len(found) == 1 else None
+
+
+def units_mentioned(text: str) -> set[Unit]:
     text = re.sub(r"\d (kw|mw|kv)\b", "", text.lower())  # a rating, as in "12.47 kV feeder"
     marked = re.findall(r"(?:[(\[_]|\bin |\bunits?\W+)([wv])\b", text)
     marked += re.findall(r"\bwatts\b", text)
     parts = [part for part in words(text) if len(part) > 1 and part not in ("state", "var", "ka", "amp")]
     found = {unit for part in parts + marked if (unit := unit_named(part))}
     if whole := unit_named(text) if len(text) > 1 else None:
-        return whole
+        return {whole}
     if not found and {"voltage", "voltages"}.intersection(parts):
-        return UNITS["v"]
-    return found.pop() if len(found) == 1 else None
+        return {UNITS["v"]}
+    return found
 
 
 def reactive(unit: Unit) -> Unit:
