@@ -17,10 +17,10 @@ from estimator.arrays import Bools, Complexes, Floats, Ints
 from estimator.bad_data.thresholds import BadDataThresholds
 from estimator.bcse import LoadPrior
 from estimator.bcse.metered_network import EXACT, MeteredNetwork
+from estimator.bcse.power_flow import across
 from estimator.measurements.accuracy import ErrorTable
 from estimator.measurements.calendar import SLOTS, Calendar
 from estimator.measurements.sensors import Sensor
-from estimator.network import GROUND
 
 SOURCE_STD = 0.01
 """Of the source's voltage before any is read, as a share of it."""
@@ -53,7 +53,7 @@ class Linearised:
         self.metered, network = metered, metered.network
         self.power, self._root, self.settings = loads.mean[0], _square_root(loads), settings
         counts = np.array([len(customer.ports) for customer in network.customers])
-        ports = _across(np.vstack([customer.ports for customer in network.customers]), len(network.nodes))
+        ports = across(np.vstack([customer.ports for customer in network.customers]), len(network.nodes))
         owner = np.repeat(np.arange(len(counts)), counts)
         share = sparse.csr_array((1000 / counts[owner], (np.arange(len(owner)), owner)))
         port_va, admittance = share @ (self.power @ np.array([1, 1j])), network.admittance(settings)
@@ -63,11 +63,11 @@ class Linearised:
             self.voltage_v = solver.solve(network.source_current(network.emf_v) - drawn)
 
         # Y dV + Pᵀ conj(dS / U - S dU / U²) = dJ, with U = P V across the ports and J from the source.
-        across = ports @ self.voltage_v
-        mirrored = ports.T @ sparse.diags_array(np.conj(port_va / across**2)) @ ports
+        port_v = ports @ self.voltage_v
+        mirrored = ports.T @ sparse.diags_array(np.conj(port_va / port_v**2)) @ ports
         plus, minus = admittance + mirrored, admittance - mirrored
         self._jacobian = splu(sparse.block_array([[minus.real, -plus.imag], [minus.imag, plus.real]]).tocsc())
-        by_loads = -ports.T @ sparse.diags_array(1 / across.conj()) @ share
+        by_loads = -ports.T @ sparse.diags_array(1 / port_v.conj()) @ share
         emf = SOURCE_STD * np.diag(network.emf_v)
         by_source = np.column_stack([network.source_current(row) for row in (*emf, *(1j * emf))])
         self._drive = sparse.hstack(
@@ -200,12 +200,6 @@ def _square_root(loads: LoadPrior) -> sparse.csr_array:
     )
     shared = [] if loads.factors is None else [sparse.csr_array(loads.factors[0].reshape(std.size, -1))]
     return sparse.csr_array(sparse.hstack([sparse.block_diag(list(blocks)), *shared]))
-
-
-def _across(ports: Ints, nodes: int) -> sparse.csr_array:
-    """The matrix from node voltages to the voltages across (port, 2) pairs of nodes."""
-    port, end = np.nonzero(ports != GROUND)
-    return sparse.csr_array((1.0 - 2 * end, (port, ports[port, end])), shape=(len(ports), nodes))
 
 
 def _both_parts(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -120,6 +120,13 @@ class Sensors:
         return [Meter(*key, np.array(own)) for key, own in members.items()]
 
     @cached_property
+    def buses(self) -> list[str]:
+        """Where each sensor is."""
+        node = np.zeros(len(self), dtype=np.int64)
+        node[self.conductor_sensor], node[~self.on_branch] = self.conductor_node, self.ports.max(axis=1)
+        return [self.topology.bus_of[k] for k in node]
+
+    @cached_property
     def meter_of(self) -> Ints:
         """(sensor,): its index in ``meters``."""
         found = np.zeros(len(self), dtype=np.int64)
@@ -181,26 +188,28 @@ class Sensors:
         residual[:, self.is_angle] = (residual[:, self.is_angle] + np.pi) % (2 * np.pi) - np.pi
         return residual
 
+    def _through(self, settings: Floats) -> sparse.csr_array:
+        weights = np.append(1.0, self.network.control_weights(settings))
+        return sparse.csr_array(sum(weights[term] * matrix for term, matrix in self.current_terms.items()))
+
+    def conductor_slopes(self, voltage_v: Complexes, settings: Floats) -> tuple[Complexes, Complexes]:
+        """(conductor,) a and b: near one state, each adds Re(a dV + b dI) to its sensor's reading."""
+        current_a, here_kv = self._through(settings) @ voltage_v, voltage_v[self.conductor_node] / 1000
+        current_a = np.where(current_a == 0, 1e-12, current_a)
+        by_voltage = [current_a.conj() / 1000, -1j * current_a.conj() / 1000]
+        by_current = [here_kv.conj(), 1j * here_kv.conj(), np.abs(current_a) / current_a]
+        return np.select(self._conductor_kinds[:2], by_voltage, 0), np.select(
+            self._conductor_kinds, by_current, -1j / current_a
+        )
+
     def gradient(self, voltage_v: Complexes, settings: Floats) -> sparse.csr_array:
         """(sensor, node): near one state, the readings change by Re(gradient @ dV)."""
-        weights, nodes = np.append(1.0, self.network.control_weights(settings)), len(voltage_v)
-        through = sum(weights[term] * matrix for term, matrix in self.current_terms.items())
-        current_a, here_kv = through @ voltage_v, voltage_v[self.conductor_node] / 1000
-        current_a = np.where(current_a == 0, 1e-12, current_a)
-        own = np.select(
-            self._conductor_kinds[:2], [current_a.conj() / 1000, -1j * current_a.conj() / 1000], 0
-        )
-        by_current = np.select(
-            self._conductor_kinds,
-            [here_kv.conj(), 1j * here_kv.conj(), np.abs(current_a) / current_a],
-            -1j / current_a,
-        )
+        nodes, through = len(voltage_v), self._through(settings)
+        own, by_current = self.conductor_slopes(voltage_v, settings)
         at = sparse.csr_array((own, (np.arange(len(own)), self.conductor_node)), shape=(len(own), nodes))
         across = self.across_v(voltage_v[None])[0]
         slope = np.where(self.is_angle[~self.on_branch], -1j, np.abs(across) / self.base_v) / across
         port, end = np.nonzero(self.ports != GROUND)
         places = np.flatnonzero(~self.on_branch)[port], self.ports[port, end]
         voltages = sparse.csr_array((slope[port] * (1 - 2 * end), places), shape=(len(self), nodes))
-        return sparse.csr_array(
-            self.sums @ (at + sparse.csr_array(through).multiply(by_current[:, None])) + voltages
-        )
+        return sparse.csr_array(self.sums @ (at + through.multiply(by_current[:, None])) + voltages)

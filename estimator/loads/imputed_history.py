@@ -29,14 +29,10 @@ BATCH = 2048
 
 def complete_history(metered: MeteredNetwork, history: Readings) -> tuple[Readings, Floats]:
     """The history with those customers filled in, and the (customer,) variance of what was imputed."""
-    known = (~np.isnan(history.kw)).sum(axis=0) >= min(MIN_READINGS, len(history) // 2)
+    known = has_history(history)
     if known.all():
         return history, np.zeros(len(known))
-    period = months(history.time)
-    level, billed = _levels(metered, history, known, period)
-    shape, scatter = _shapes(metered, history, known, level, period)
-    size = mean_of(np.abs(level)) + 1e-3 * metered.rated_kva
-    variance = (scatter * size) ** 2 + ~billed * (USUAL_SCATTER * size) ** 2
+    period, (level, shape, variance, billed) = months(history.time), first_guess(metered, history)
     ratio = metered.rated_kvar_per_kw
     along = np.column_stack([np.ones_like(ratio), ratio])
     made = (level * shape)[..., None] * along
@@ -49,6 +45,20 @@ def complete_history(metered: MeteredNetwork, history: Readings) -> tuple[Readin
         power[..., 0] += (billed & ~known) * (level - mean)
     power[..., 0] = np.where(~known & (level >= 0), np.maximum(power[..., 0], 0), power[..., 0])
     return replace(history, power=power), variance * ~known
+
+
+def has_history(history: Readings) -> Bools:
+    return np.asarray((~np.isnan(history.kw)).sum(axis=0) >= min(MIN_READINGS, len(history) // 2))
+
+
+def first_guess(metered: MeteredNetwork, history: Readings) -> tuple[Floats, Floats, Floats, Bools]:
+    """From the peers alone: (time, customer) levels and shapes, their product's variance, and who is
+    billed."""
+    known, period = has_history(history), months(history.time)
+    level, billed = _levels(metered, history, known, period)
+    shape, scatter = _shapes(metered, history, known, level, period)
+    size = mean_of(np.abs(level)) + 1e-3 * metered.rated_kva
+    return level, shape, (scatter * size) ** 2 + ~billed * (USUAL_SCATTER * size) ** 2, billed
 
 
 def _levels(metered: MeteredNetwork, history: Readings, known: Bools, period: Ints) -> tuple[Floats, Bools]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from estimator.arrays import Bools
 from estimator.measurements.accuracy import USUAL_NOISE, Accuracy, ErrorTable
+from estimator.measurements.corrections import Corrections
 from estimator.measurements.sensors import Sensor
 from estimator.stored import stored_as
 
@@ -21,6 +22,7 @@ class Metering:
     accuracy: Accuracy = USUAL_NOISE  # the random errors by class
     secondaries: bool = True  # False if the network stops short of the smart meters' own voltages
     errors: ErrorTable | None = None  # by channel, where ``accuracy`` does not say it all
+    corrections: Corrections | None = None
 
     @property
     def voltage(self) -> Bools:

@@ -27,6 +27,12 @@ class Arrivals:
     end_ns: Ints = field(default_factory=_no_rows)
     kw: Floats = field(default_factory=lambda: np.empty(0))
 
+    def take(self, rows: Bools, kw: Floats) -> "Arrivals":
+        """Some rows, with other values."""
+        return Arrivals(
+            self.step[rows], self.customer[rows], self.start_ns[rows], self.end_ns[rows], kw[rows]
+        )
+
     def between(self, start: int, stop: int) -> "Arrivals":
         rows = slice(*np.searchsorted(self.step, [start, stop]))
         return Arrivals(self.step[rows] - start, *(getattr(self, f.name)[rows] for f in fields(self)[1:]))

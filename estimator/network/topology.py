@@ -1,6 +1,7 @@
 """The feeder as a graph of buses: its tree, its loops, and who is near whom."""
 
 import heapq
+from collections.abc import Iterable
 from functools import cached_property
 
 import networkx as nx
@@ -77,6 +78,26 @@ class Topology:
         fed = {bus for bus in buses if self.parent.get(bus) in buses}
         fed = fed.union(*(nx.descendants(self.tree, bus) for bus in fed))
         return np.array([bus in fed for bus in self.customer_bus])
+
+    def beyond(self, bus: str, buses: Ints) -> Bools:
+        """Which of some buses, given by their ``preorder``, are this one or are fed through it."""
+        return (self.preorder[bus] <= buses) & (buses < self.preorder[bus] + self._subtree_sizes[bus])
+
+    @cached_property
+    def preorder(self) -> dict[str, int]:
+        """A numbering of the buses in which each subtree is one range."""
+        return {bus: index for index, bus in enumerate(nx.dfs_preorder_nodes(self.tree, self.root))}
+
+    @cached_property
+    def _subtree_sizes(self) -> dict[str, int]:
+        sizes = dict.fromkeys(self.tree, 1)
+        for bus in reversed(list(self.parent)):
+            sizes[self.parent[bus]] += sizes[bus]
+        return sizes
+
+    def numbers_of(self, buses: Iterable[str]) -> Ints:
+        """Their ``preorder``; -1 for a bus outside the tree."""
+        return np.array([self.preorder.get(bus, -1) for bus in buses], dtype=np.int64)
 
     @cached_property
     def customers_below(self) -> dict[str, int]:

@@ -73,15 +73,20 @@ class OnlineEstimator:
         )
         assert state.uncertainty
         loads, voltages, currents = predictor.std_calibration
+        voltage_std_pu = state.uncertainty.voltage_std_pu * voltages
+        current_std_a = np.hypot(state.uncertainty.current_std_a * currents, LEAST_CURRENT_STD_A)
+        if corrections := self.metered.metering.corrections:
+            voltage_std_pu = np.hypot(voltage_std_pu, corrections.voltage_doubt_pu)
+            current_std_a = np.hypot(current_std_a, corrections.current_doubt_a)
         return Estimates(
             pseudo_kw=own.loads.mean[..., 0],
             pseudo_kw_std=own.loads.total_std[..., 0] if own.kw_std is None else own.kw_std,
             power=state.power,
             power_std=state.uncertainty.power_std * np.where(np.isnan(readings.power), loads, 1.0),
             voltage_v=state.voltage_v,
-            voltage_std_pu=state.uncertainty.voltage_std_pu * voltages,
+            voltage_std_pu=voltage_std_pu,
             current_a=self.metered.bcse(used.loads.rank).current_a(state.voltage_v),
-            current_std_a=np.hypot(state.uncertainty.current_std_a * currents, LEAST_CURRENT_STD_A),
+            current_std_a=current_std_a,
             status=status,
             trace={name: own.trace[name].astype(np.float32) for name in predictor.reported_trace},
         )

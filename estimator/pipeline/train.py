@@ -44,6 +44,8 @@ class PreparedHistory:
             raise InputError(
                 f"The history has {len(history)} steps, and training needs at least {MIN_STEPS}."
             )
+        if corrections := metered.metering.corrections:
+            history = corrections.of_history(history)
         sent = ~np.isnan(history.settings).all(axis=0)
         self.usual_settings = np.where(
             sent, quantile_of(history.settings, 0.5), metered.network.default_settings
@@ -56,6 +58,13 @@ class PreparedHistory:
         if metered.metering.others == "late":
             history = replace(history, earlier_kw=earlier(history, kw, late_lag_ns(metered.metering)))
         reactive = Reactive.of(metered, history, kw, imputed_variance_kw2 > 0)
+        if corrections:
+            lines = np.where(
+                np.isnan(corrections.kvar_line),
+                [reactive.slope, reactive.offset, reactive.scatter],
+                corrections.kvar_line,
+            )
+            reactive = replace(reactive, slope=lines[0], offset=lines[1], scatter=lines[2])
         self.training = TrainingData(
             metered, history, kw, reactive, imputed_variance_kw2, seed, Workers(), Shared()
         )

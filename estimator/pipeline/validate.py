@@ -43,7 +43,7 @@ class ValidatedReadings:
 
 
 class Validator:
-    """Takes the steps in order. Without a ``thresholds`` it rejects nothing."""
+    """Takes the steps in order. Without ``thresholds`` it rejects nothing."""
 
     def __init__(
         self, metered: MeteredNetwork, usual_settings: Floats, thresholds: BadDataThresholds | None
@@ -61,6 +61,8 @@ class Validator:
             self.memory |= {"ring_kw": np.zeros(shape), "ring_ns": np.full(shape, -1)}
 
     def validate(self, readings: Readings, progress: Progress = silent) -> ValidatedReadings:
+        if corrections := self.metered.metering.corrections:
+            readings = corrections.of_live(readings)
         setting_missing = np.isnan(readings.settings)
         settings = carry_forward(readings.settings, self.memory["settings"])
         self.memory["settings"] = settings[-1]

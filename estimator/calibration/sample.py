@@ -1,0 +1,110 @@
+"""The steps of a history that calibration works on, with what is known of each customer's load."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from estimator.arrays import Bools, Floats, Ints
+from estimator.bcse.metered_network import MeteredNetwork
+from estimator.loads.gaussian_profile import by_month_and_slot
+from estimator.loads.imputed_history import USUAL_SCATTER, first_guess, has_history
+from estimator.loads.reactive_power import UNREAD_SCATTER, lacks_kvar
+from estimator.measurements.readings import Readings
+from estimator.statistics import mean_of, quantile_of, remove_outliers
+
+MOST_STEPS, MOST_CELLS = 3000, 10_000_000
+"""A longer history is thinned to so many steps, and to so many steps times nodes."""
+
+LEAST_READINGS = 24
+BILLED_LEVEL = 0.03
+"""How far a billed customer's level may be from its bills', as a share."""
+
+EXPORTING = 0.02
+"""A customer that exports in this share of its steps has generation, and its kvar does not follow its kW."""
+
+NIGHT_H = (20, 5)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    readings: Readings  # with no gap in the settings
+    values: Floats  # (time, sensor); NaN throughout for a sensor that is not used
+    day: Ints  # (time,) counted from 0
+    kw: Floats  # (time, customer) with a guess in each gap
+    kvar: Floats  # the same where the meter reads kvar; else NaN
+    kw_variance: Floats  # (customer,) of the errors in those, averaged over the steps
+    kvar_variance: Floats
+    level_std: Floats  # (customer,) of the level of one without a history, as a share; else 0
+    usual_kw: Floats  # (customer,) the mean
+    size_kw: Floats  # the root mean square
+    unread_kvar: Bools  # (customer,)
+    exports: Bools
+    kvar_slope: Floats  # (customer,) the first guess of unread kvar, as a line in kW
+    kvar_offset: Floats
+    unsent: Floats  # (control,) the share of the steps at which it was not reported
+
+    @classmethod
+    def of(cls, metered: MeteredNetwork, history: Readings, unsent: Floats) -> "Sample":
+        """``metered`` has a sensor at every customer."""
+        known, calendar = has_history(history), history.calendar
+        kw, kvar = (remove_outliers(history.power[..., part], limit=10.0) for part in range(2))
+        usual = by_month_and_slot(kw, calendar, 1.0)[calendar.month, calendar.slot]
+        guess_variance = mean_of((kw - usual) ** 2)
+        level_std: Floats = np.zeros(len(known))
+        if not known.all():
+            level, shape, variance, billed = first_guess(metered, history)
+            usual, guess_variance = (
+                np.where(known, usual, level * shape),
+                np.where(known, guess_variance, variance),
+            )
+            level_std, kw = (
+                np.select([known, billed], [0.0, BILLED_LEVEL], USUAL_SCATTER),
+                np.where(known, kw, np.nan),
+            )
+        gaps, read_std = np.isnan(kw).mean(axis=0), metered.power_std(np.nan_to_num(history.power))
+        kw = np.where(np.isnan(kw), usual, kw)
+        unread = lacks_kvar(history) | ~known
+        is_load = np.array([customer.kind == "load" for customer in metered.network.customers])
+        exports = unread & is_load & ((kw < 0).mean(axis=0) > EXPORTING)
+        night = (calendar.hour >= NIGHT_H[0]) | (calendar.hour < NIGHT_H[1])
+        ratio = metered.rated_kvar_per_kw
+        read_ratio = mean_of(kw * kvar) / (mean_of(np.where(np.isnan(kvar), np.nan, kw**2)) + 1e-30)
+        scatter = np.where(unread, UNREAD_SCATTER**2 * mean_of(kw**2), mean_of((kvar - read_ratio * kw) ** 2))
+        values = metered.sensor_values(history)
+        used = ((~np.isnan(values)).sum(axis=0) >= min(LEAST_READINGS, len(values) // 2)) & ~(
+            metered.sensors.is_angle & metered.sensors.on_branch
+        )
+        return cls(
+            readings=history,
+            values=np.where(used, values, np.nan),
+            day=np.unique(np.floor(calendar.day), return_inverse=True)[1],
+            kw=kw,
+            kvar=np.where(unread, np.nan, np.where(np.isnan(kvar), read_ratio * kw, kvar)),
+            kw_variance=mean_of(read_std[..., 0] ** 2) + gaps * guess_variance,
+            kvar_variance=mean_of(read_std[..., 1] ** 2)
+            + np.where(unread, 1.0, np.isnan(kvar).mean(axis=0)) * scatter
+            + gaps * guess_variance * ratio**2,
+            level_std=level_std,
+            usual_kw=mean_of(kw),
+            size_kw=np.sqrt(mean_of(kw**2)),
+            unread_kvar=unread,
+            exports=exports,
+            kvar_slope=ratio * ~exports,
+            kvar_offset=ratio * exports * np.maximum(mean_of(kw[night]), 0),
+            unsent=unsent,
+        )
+
+    def take(self, rows: Bools) -> "Sample":
+        series = {name: getattr(self, name)[rows] for name in ("values", "day", "kw", "kvar")}
+        return replace(self, readings=self.readings.take(rows), **series)
+
+    @property
+    def usual_settings(self) -> Floats:
+        return quantile_of(self.readings.settings, 0.5)
+
+
+def thinned(history: Readings, nodes: int) -> Readings:
+    """An odd stride keeps every hour of the day."""
+    stride = -(-len(history) // min(MOST_STEPS, MOST_CELLS // nodes))
+    stride += next(extra for extra in range(6) if stride == 1 or np.gcd(stride + extra, 6) == 1)
+    return replace(history.take(slice(None, None, stride)), bills=history.bills)
