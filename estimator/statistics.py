@@ -73,3 +73,10 @@ class MinMax:
 
     def clip(self, values: Floats) -> Floats:
         return np.clip(values, self.low, self.high)
+
+
+def correlation(a: Floats, b: Floats) -> Floats:
+    """Pearson's coefficient of each column of one with the same column of the other; 0 for a constant."""
+    both = ~np.isnan(a + b)
+    a, b = np.where(both, a, np.nan), np.where(both, b, np.nan)
+    return np.asarray(mean_of((a - mean_of(a)) * (b - mean_of(b))) / (std_of(a) * std_of(b) + 1e-300))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from estimator.errors import DsseError, InputError
 
 if TYPE_CHECKING:
+    from testbed.commands.calibrate import calibrate
     from testbed.commands.check import check
     from testbed.commands.estimate import Model
     from testbed.commands.fit import fit
@@ -18,7 +19,19 @@ if TYPE_CHECKING:
     from testbed.commands.simulate import simulate
     from testbed.commands.study import study
 
-__all__ = ["DsseError", "InputError", "Model", "check", "fit", "inspect", "place", "run", "simulate", "study"]
+__all__ = [
+    "DsseError",
+    "InputError",
+    "Model",
+    "calibrate",
+    "check",
+    "fit",
+    "inspect",
+    "place",
+    "run",
+    "simulate",
+    "study",
+]
 
 
 def __getattr__(name: str) -> Any:

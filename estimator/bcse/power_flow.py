@@ -2,13 +2,13 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from estimator.arrays import Complexes, Floats, Ints
-from estimator.bcse.sensitivity import source_modes
+from estimator.bcse.sweep_kernels import Ports, flow
+from estimator.bcse.sweeps import source_rows, triangles
+from estimator.linalg.simd import Workspace
 from estimator.network import GROUND, Network
 
-MAX_SWEEPS = 30
 DIVERGED_PU = 1e-4
 
 
@@ -22,30 +22,33 @@ def power_flow(
     network: Network,
     kva: Complexes,
     settings: Floats,
+    start_v: Complexes,
     source: Complexes | None = None,
-    start_v: Complexes | None = None,
-    tolerance_pu: float = 1e-5,
+    tolerance_pu: float = 1e-6,
 ) -> Complexes:
     """(time, node) voltages under (time, customer) loads; NaN at a step that does not converge.
 
     ``source`` is each step's deviation of the source, as in ``source_modes``.
     """
-    counts = np.array([len(customer.ports) for customer in network.customers])
-    ports = across(np.vstack([customer.ports for customer in network.customers]), len(network.nodes))
-    drawn, port_va = sparse.csr_array(ports.T), np.repeat(kva * 1000 / counts, counts, axis=1)
-    modes, fixed = source_modes(network), network.source_current(network.emf_v)
-    watched = np.flatnonzero(network.energised)[::-1][:: len(network.nodes) // 100 + 1]
-    voltage_v = np.full((len(kva), len(network.nodes)), np.nan, dtype=complex)
+    counts, nodes = np.array([len(customer.ports) for customer in network.customers]), len(network.nodes)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    ports = Ports(
+        network.base_v,
+        np.vstack([customer.ports for customer in network.customers]),
+        owner,
+        1 / counts[owner],
+    )
+    states = np.hstack([kva, np.zeros((len(kva), len(network.emf_v))) if source is None else source])
+    states = np.ascontiguousarray(states, dtype=complex).view(float)
+    voltage_v, moved_pu = np.empty((len(kva), nodes), dtype=complex), np.empty(len(kva))
+    voltage_v[:] = start_v
+    scratch, sources = Workspace([*[2 * nodes + 2] * 4, states.shape[1]]).arrays, source_rows(network)
     distinct, group = np.unique(settings.round(9), axis=0, return_inverse=True)
     for index, setting in enumerate(distinct):
-        steps = np.flatnonzero(group.ravel() == index)
-        solve = splu(network.admittance(setting), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
-        given = fixed[:, None] + (np.zeros(len(steps)) if source is None else (source[steps] @ modes).T)
-        found = solve(given) if start_v is None or np.isnan(start_v[steps, 0]).any() else start_v[steps].T
-        for _ in range(MAX_SWEEPS):
-            before, found = found, solve(given - drawn @ np.conj(port_va[steps].T / (ports @ found)))
-            moved = np.abs((found[watched] - before[watched]) / network.base_v[watched, None]).max(axis=0)
-            if not (moved > tolerance_pu).any():
-                break
-        voltage_v[steps] = np.where(moved < DIVERGED_PU, found, np.nan).T
+        lu, steps = (
+            triangles(network.admittance(setting), np.arange(nodes), "MMD_AT_PLUS_A"),
+            np.flatnonzero(group.ravel() == index),
+        )
+        flow(ports, sources, lu, scratch, steps, states, voltage_v.view(float), tolerance_pu, moved_pu)
+    voltage_v[~(moved_pu < DIVERGED_PU)] = np.nan
     return voltage_v

@@ -9,7 +9,7 @@ from estimator.arrays import Complexes, Floats, Ints
 from estimator.bcse.gauss_newton import Wiring
 from estimator.bcse.sensor_kernels import branch_reading, voltage_residual
 from estimator.linalg.multifrontal_plan import Index
-from estimator.linalg.simd import LANES, compiled, gather, load, splat, step_length, store
+from estimator.linalg.simd import LANES, compiled, gather, load, scatter, splat, step_length, store
 
 MAX_SWEEPS = 20
 
@@ -30,6 +30,15 @@ class Triangles(NamedTuple):
     inverse_diagonal: Complexes
     row_of: Ints
     node_of: Ints
+
+
+class Ports(NamedTuple):
+    """The part of ``Wiring`` that a power flow needs."""
+
+    base_v: Floats
+    ports: Ints
+    port_owner: Ints
+    port_share: Floats
 
 
 class Linear(NamedTuple):
@@ -109,7 +118,7 @@ def _port(voltage: Floats, a: int, b: int) -> Any:
 
 
 @compiled
-def _inject(wiring: Wiring, source: Rows, state: Floats, voltage: Floats, current: Floats) -> None:
+def _inject(wiring: Wiring | Ports, source: Rows, state: Floats, voltage: Floats, current: Floats) -> None:
     """The currents that the source gives and the customers take."""
     current[:] = 0.0
     modes, earth = len(source.start) - 2, len(wiring.base_v)
@@ -344,6 +353,32 @@ def iterate(
                     imag = imag + splat(transposed[row + 1, sensor]) * load(miss, sensor)
                 _add(state, row // 2, 1.0, (load(variance, row) * real, load(variance, row + 1) * imag))
             voltage, before = before, voltage
+
+
+@compiled
+def flow(
+    wiring: Ports, source: Rows, lu: Triangles, scratch: tuple[Floats, ...], chosen: Ints, states: Floats,
+    voltage_v: Floats, tolerance_pu: float, moved_pu: Floats,
+) -> None:  # fmt: skip
+    """Sweep the ``chosen`` steps from ``voltage_v``, in place. ``moved_pu`` takes each one's last move."""
+    voltage, before, current, work, state = scratch
+    size = np.zeros(LANES)
+    for first in range(0, len(chosen), LANES):
+        steps = chosen[np.minimum(first + np.arange(LANES), len(chosen) - 1)]
+        gather(states, steps, state, 0)
+        gather(voltage_v, steps, voltage, 0)
+        for _ in range(2 * MAX_SWEEPS):
+            voltage, before = before, voltage
+            _inject(wiring, source, state, before, current)
+            _solve(lu, current, work, voltage)
+            for row in range(len(before)):
+                store(before, row, load(voltage, row) - load(before, row))
+            step_length(before, 0, wiring.base_v, size)
+            if not (size > tolerance_pu).any():
+                break
+        scatter(voltage, 0, voltage_v, steps)
+        for lane in range(LANES):
+            moved_pu[steps[lane]] = size[lane]
 
 
 @compiled

@@ -22,6 +22,7 @@ from estimator.bcse.sensor_layout import Sensors
 from estimator.bcse.sweep_kernels import Linear, Rows, Triangles, iterate, scratch_sizes
 from estimator.linalg.multifrontal_plan import Plan, turn_of
 from estimator.linalg.simd import Workspace
+from estimator.network import Network
 
 
 def pays(equations: Equations, plan: Plan) -> bool:
@@ -46,21 +47,13 @@ class Sweeps:
             jacobian=jacobian,
             transposed=jacobian.T.copy(),
             through=_rows(equations.sensors.current_terms[0]),
-            source=_rows(
-                sparse.csr_array(np.vstack([modes, self.network.source_current(self.network.emf_v)]))
-            ),
+            source=source_rows(self.network),
         )
         self._triangles = lru_cache(maxsize=1024)(self._factor)
 
     def _factor(self, settings: bytes) -> Triangles:
-        admittance = self.network.admittance(np.frombuffer(settings))[self._order][:, self._order].tocsc()
-        lu = splu(admittance, permc_spec="NATURAL", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
-        return Triangles(
-            lower=_rows(sparse.tril(lu.L, -1, format="csr")),
-            upper=_rows(sparse.triu(lu.U, 1, format="csr")),
-            inverse_diagonal=1 / lu.U.diagonal(),
-            row_of=self._order[np.argsort(lu.perm_r)],
-            node_of=self._order[np.argsort(lu.perm_c)],
+        return triangles(
+            self.network.admittance(np.frombuffer(settings))[self._order][:, self._order], self._order
         )
 
     def solve(
@@ -93,6 +86,24 @@ class Sweeps:
                 tolerance_pu,
                 iterations,
             )
+
+
+def triangles(admittance: sparse.csc_array, order: Ints, ordering: str = "NATURAL") -> Triangles:
+    """The factors of a nodal matrix whose rows and columns are the nodes in this ``order``."""
+    lu = splu(
+        admittance.tocsc(), permc_spec=ordering, diag_pivot_thresh=0.01, options={"SymmetricMode": True}
+    )
+    return Triangles(
+        lower=_rows(sparse.tril(lu.L, -1, format="csr")),
+        upper=_rows(sparse.triu(lu.U, 1, format="csr")),
+        inverse_diagonal=1 / lu.U.diagonal(),
+        row_of=order[np.argsort(lu.perm_r)],
+        node_of=order[np.argsort(lu.perm_c)],
+    )
+
+
+def source_rows(network: Network) -> Rows:
+    return _rows(sparse.csr_array(np.vstack([source_modes(network), network.source_current(network.emf_v)])))
 
 
 def _rows(matrix: sparse.csr_array) -> Rows:

@@ -81,7 +81,7 @@ class EffectsBuilder:
         self.count += len(patterns)
         return np.arange(self.count - len(patterns), self.count)
 
-    def link(self, unknowns: Ints, features: Ints, weight: float = 1.0) -> None:
+    def link(self, unknowns: Ints, features: Ints, weight: Floats | float = 1.0) -> None:
         self.links.append(list(np.broadcast_arrays(weight, unknowns, features)))
 
     def effects(self) -> Effects:

@@ -74,6 +74,7 @@ class Parameters:
         self._add("level", own := np.flatnonzero(sample.level_std), sample.level_std[own])
         self._add("gross gain", np.unique(sensors.meter_of[read]), 0.0)
         self._add("multiplier", np.flatnonzero((sample.level_std == 0) & (mean_of(sample.kw**2) > 0)), 0.0)
+        self.unseen_taps: list[int] = []  # the transformers with no voltage meter beyond them
         self._modes: dict[int, tuple[Complexes, Complexes]] = {}
         if of_model:
             self._add_the_network(first)
@@ -111,6 +112,7 @@ class Parameters:
         read = first.sensors.is_voltage & ~np.isnan(first.sample.values).all(axis=0)
         beyond = _tap_signs(first, np.array(taps, dtype=np.int64))[:, read] != 0
         self._add("tap", np.array(taps)[beyond.any(axis=1) & ~beyond.all(axis=1)], 0.0)
+        self.unseen_taps = np.array(taps)[~beyond.any(axis=1)].tolist()
         for element in seen:
             left, singular, right = np.linalg.svd(series_admittance(network, network.elements[element]))
             kept = singular > 1e-6 * singular[0]
@@ -148,10 +150,12 @@ class Parameters:
         count, plain = sample.kw.shape[1], sample.unread_kvar & ~sample.exports
         level, flatness = self.by_target(2, "shared kvar", values=values)
         slope = self.by_target(count, "kvar level", "exporter's slope", values=values) + plain * (
-            level - flatness
+            level - flatness * _usual_ratio(sample)
         )
         offset = self.by_target(count, "exporter's offset", values=values) * sample.size_kw
-        return sample.kvar_slope + slope, sample.kvar_offset + offset + plain * flatness * sample.usual_kw
+        return sample.kvar_slope + slope, sample.kvar_offset + offset + plain * flatness * _usual_ratio(
+            sample
+        ) * sample.usual_kw
 
     def load_factor(self, values: Floats | None = None) -> Floats:
         """(customer,) the load over what the sample has."""
@@ -187,9 +191,11 @@ class Parameters:
         if len(shared := own("shared kvar")[0]):
             plain = ~sample.exports[targets]
             features.link(shared[0], added[plain])
-            features.link(shared[1], added[plain], -1.0)
+            ratio = _usual_ratio(sample)
+            features.link(shared[1], added[plain], -ratio[targets[plain]])
             features.link(
-                shared[1], features.add(sample.usual_kw[None, targets[plain]] @ by_kvar[targets[plain]], ones)
+                shared[1],
+                features.add((ratio * sample.usual_kw)[None, targets[plain]] @ by_kvar[targets[plain]], ones),
             )
         unknowns, targets = own("exporter's offset")
         features.link(unknowns, features.add(by_kvar[targets] * sample.size_kw[targets, None], ones))
@@ -237,6 +243,11 @@ class Parameters:
         value, row, column = map(np.concatenate, zip(*entries, strict=True))
         currents = sparse.csr_array((value, (row, column)), shape=(len(owner), len(network.nodes)))
         return np.vstack(patterns), currents @ solution.voltage_v.T, np.array(owner)
+
+
+def _usual_ratio(sample: Sample) -> Floats:
+    """The kvar per kW, of which some share is steady, as a motor's magnetising kvar is."""
+    return np.where(np.abs(sample.kvar_slope) > KVAR_STD, sample.kvar_slope, KVAR_STD)
 
 
 def _line_drop_pu(solution: Solution, element: int) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimator.arrays import Bools, Floats, Ints
+from estimator.arrays import Bools, Complexes, Floats, Ints
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.loads.gaussian_profile import by_month_and_slot
 from estimator.loads.imputed_history import USUAL_SCATTER, first_guess, has_history
@@ -99,12 +99,19 @@ class Sample:
         return replace(self, readings=self.readings.take(rows), **series)
 
     @property
+    def kva(self) -> Complexes:
+        """(time, customer): the first guess of the loads."""
+        return np.asarray(
+            self.kw + 1j * np.where(self.unread_kvar, self.kvar_slope * self.kw + self.kvar_offset, self.kvar)
+        )
+
+    @property
     def usual_settings(self) -> Floats:
         return quantile_of(self.readings.settings, 0.5)
 
 
-def thinned(history: Readings, nodes: int) -> Readings:
+def thinned(history: Readings, most_steps: int) -> Readings:
     """An odd stride keeps every hour of the day."""
-    stride = -(-len(history) // min(MOST_STEPS, MOST_CELLS // nodes))
+    stride = -(-len(history) // most_steps)
     stride += next(extra for extra in range(6) if stride == 1 or np.gcd(stride + extra, 6) == 1)
     return replace(history.take(slice(None, None, stride)), bills=history.bills)

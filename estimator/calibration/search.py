@@ -14,6 +14,7 @@ from estimator.calibration.noise import Noise, Weights, inverse_root
 from estimator.calibration.parameters import GROSS, IMPEDANCES, Parameters
 from estimator.calibration.sample import Sample
 from estimator.calibration.solution import Solution
+from estimator.network import Network
 from estimator.parallel import Progress
 
 MOST_ROUNDS = 16
@@ -23,6 +24,7 @@ LEAST_SHARE = 0.03
 TRIED = 100
 """So many gross errors of each kind are weighed in full at each round."""
 
+MANY_UNKNOWNS = 2500
 LONGEST_STEP = 0.7
 GROUP_LOG_ODDS, LEAST_SPREAD = 10.0, 0.04
 """A class of impedances is changed only on this much evidence, and if its errors spread this much."""
@@ -50,8 +52,7 @@ class Posterior:
 class Search:
     def __init__(self, believed: MeteredNetwork, sample: Sample, of_model: bool) -> None:
         self.believed, self.sample, self.moves = believed, sample, Moves(believed, of_model)
-        kvar = np.where(sample.unread_kvar, sample.kvar_slope * sample.kw + sample.kvar_offset, sample.kvar)
-        self.solution = Solution(believed, believed.network, sample, sample.kw + 1j * kvar)
+        self.solution = Solution(believed, believed.network, sample, sample.kva)
         self.parameters = Parameters(believed, self.solution, of_model)
         self.noise = Noise(_random_std(believed, self.solution.exact))
         self.source: Complexes = np.zeros((len(sample.kw), len(believed.network.emf_v)), dtype=complex)
@@ -71,14 +72,18 @@ class Search:
             progress("calibrating", MOST_ROUNDS + turn, MOST_ROUNDS + 2)
             self._round(choose=turn == 0, learn_gains=True)
 
-    def solve(
-        self, sample: Sample, source: Complexes | None = None, start_v: Complexes | None = None
-    ) -> Solution:
+    def model(self, sample: Sample, values: Floats | None = None) -> tuple[Network, Complexes, Complexes]:
+        """The network, the loads and the source's steady deviation, now or at other values of the
+        unknowns."""
+        parameters = self.parameters
+        steady = parameters.by_target(2 * self.source.shape[1], "source", values=values).view(complex)
+        network = self.moves.applied_to(parameters.network(values))
+        return network, parameters.kva(sample, values), np.tile(steady, (len(sample.kw), 1))
+
+    def solve(self, sample: Sample, source: Complexes | float = 0.0) -> Solution:
         """The present model, over any sample."""
-        parameters, network = self.parameters, self.moves.applied_to(self.parameters.network())
-        steady = parameters.by_target(2 * self.source.shape[1], "source").view(complex)
-        source = np.broadcast_to(steady + (0 if source is None else source), (len(sample.kw), len(steady)))
-        return Solution(self.believed, network, sample, parameters.kva(sample), source, start_v)
+        network, kva, steady = self.model(sample)
+        return Solution(self.believed, network, sample, kva, steady + source)
 
     def residual(self, solution: Solution) -> Floats:
         steps = self.parameters.by_target(len(solution.settings), "setting")
@@ -87,20 +92,17 @@ class Search:
     def _round(self, choose: bool, learn_gains: bool) -> bool:
         """One step. Returns whether a move or a gross error was taken up or given up."""
         parameters = self.parameters
-        same_phases = self.moves.applied_to(self.believed.network).nodes == self.solution.network.nodes
-        self.solution = solution = self.solve(
-            self.sample, self.source, self.solution.voltage_v if same_phases else None
-        )
+        self.solution = solution = self.solve(self.sample, self.source)
         weights = self.noise.weigh(
             solution, self.residual(solution) + self.source.view(float) @ solution.by_source
         )
-        self.source, self.weights = weights.source, weights
+        self.source = weights.source
         self.effects = parameters.effects(solution)
         free = np.flatnonzero(parameters.std > 0)
         plain = self.effects.take(free)
         white = plain.whitened(weights.whitening, weights.step)
         information, gradient = white.inner(white), plain.gradient(weights.weighted)
-        for turn in range(2 if len(free) > 2500 else 6):
+        for turn in range(2 if len(free) > MANY_UNKNOWNS else 4):
             if turn:
                 self._learn_spreads(learn_gains)
             prior = parameters.std[free] ** -2

@@ -23,13 +23,12 @@ class Solution:
         sample: Sample,
         kva: Complexes,
         source: Complexes | None = None,
-        start_v: Complexes | None = None,
     ) -> None:
         """``network`` is the ``believed`` one, edited. ``source`` is each step's deviation of the source."""
         self.network, self.topology, self.sample, self.kva = network, Topology(network), sample, kva
         self.sensors = Sensors(self.topology, believed.metering.sensors, believed.voltage_metered)
         self.settings = sample.usual_settings
-        voltage_v = power_flow(network, kva, sample.readings.settings, source, start_v)
+        voltage_v = power_flow(network, kva, sample.readings.settings, self.topology.no_load_v, source)
         self.solved = ~np.isnan(voltage_v[:, 0])
         if self.solved.mean() < 0.5:
             raise InputError(
@@ -68,7 +67,7 @@ class Solution:
     def _at_mean_load(self, settings: Floats, source: Complexes | None = None) -> Floats:
         """Whole power flows, since in one sweep the loads' currents would not follow the source."""
         kva = np.tile(self.kva.mean(axis=0), (len(settings), 1))
-        voltage_v = power_flow(self.network, kva, settings, source, tolerance_pu=1e-8)
+        voltage_v = power_flow(self.network, kva, settings, self.mean_v, source, tolerance_pu=1e-8)
         usual = self.sensors.read(self.mean_v[None], self.settings[None])
         return -self.sensors.residual(np.tile(usual, (len(settings), 1)), voltage_v, settings)
 

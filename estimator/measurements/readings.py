@@ -54,6 +54,8 @@ class Readings:
     leaked_kw: Floats | None = (
         None  # (time, customer) every meter, live or not: for the leak diagnostic alone
     )
+    closed: Floats | None = None  # (time, switch) 1 or 0
+    switches: tuple[str, ...] = ()  # the lines whose state is in ``closed``
 
     @property
     def kw(self) -> Floats:
@@ -95,9 +97,20 @@ class Readings:
         """Some steps, in any order, without the arrivals."""
         series = (self.time, self.power, self.voltage_pu, self.grid, self.settings)
         time, power, voltage_pu, grid, settings = (values[rows] for values in series)
-        earlier, leaked = (None if kw is None else kw[rows] for kw in (self.earlier_kw, self.leaked_kw))
+        earlier, leaked, closed = (
+            None if part is None else part[rows] for part in (self.earlier_kw, self.leaked_kw, self.closed)
+        )
         return Readings(
-            time, power, voltage_pu, grid, settings, self.sensors, earlier_kw=earlier, leaked_kw=leaked
+            time,
+            power,
+            voltage_pu,
+            grid,
+            settings,
+            self.sensors,
+            earlier_kw=earlier,
+            leaked_kw=leaked,
+            closed=closed,
+            switches=self.switches,
         )
 
     def between(self, start: int, stop: int) -> "Readings":

@@ -9,7 +9,7 @@ from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.calendar import SLOTS, Calendar
 from estimator.measurements.readings import Readings
 from estimator.methods.base import TrainingData
-from estimator.statistics import MinMax, group_means, mean_of, remove_outliers, std_of
+from estimator.statistics import MinMax, group_means, remove_outliers
 from estimator.stored import stored_as
 
 NEIGHBOURS = 4
@@ -120,10 +120,3 @@ def _bridges(among: Floats, with_target: Floats) -> tuple[Floats, Floats]:
             "ci,cij,cj->c", with_target[:, known], inverse, with_target[:, known]
         )
     return bridge, np.maximum(explained[:, :1] - explained, 0.0)
-
-
-def correlation(a: Floats, b: Floats) -> Floats:
-    """Pearson's coefficient of each column of one with the same column of the other; 0 for a constant."""
-    both = ~np.isnan(a + b)
-    a, b = np.where(both, a, np.nan), np.where(both, b, np.nan)
-    return np.asarray(mean_of((a - mean_of(a)) * (b - mean_of(b))) / (std_of(a) * std_of(b) + 1e-300))

@@ -28,6 +28,8 @@ class Element:
     admittance: Complexes  # with every control at its default
     closed: bool = True  # False if no conductor carries current from one terminal to another
     rating_a: float = float("nan")
+    device: str = ""  # for a line that is made to open: "switch", "breaker", "recloser" or "fuse"
+    closed_admittance: Complexes | None = None  # for an open line that could close between two live buses
 
     @property
     def kind(self) -> str:

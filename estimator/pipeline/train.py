@@ -7,6 +7,7 @@ import numpy as np
 from estimator.arrays import Floats
 from estimator.bad_data.thresholds import BadDataThresholds, learn_thresholds
 from estimator.bcse.metered_network import MeteredNetwork
+from estimator.calibration.calibrate import Calibration, calibrate
 from estimator.errors import InputError
 from estimator.loads.imputed_history import complete_history
 from estimator.loads.reactive_power import Reactive
@@ -15,7 +16,7 @@ from estimator.measurements.metering import Metering
 from estimator.measurements.readings import Readings
 from estimator.methods.base import Predictor, Shared, Trainer, TrainingData
 from estimator.network import Network
-from estimator.parallel import Workers
+from estimator.parallel import Progress, Workers
 from estimator.pipeline.prepare import align_angles, carry_forward
 from estimator.statistics import quantile_of, remove_outliers
 from estimator.stored import stored_as
@@ -40,19 +41,9 @@ class PreparedHistory:
     """One history, prepared once for every method that learns from it."""
 
     def __init__(self, metered: MeteredNetwork, history: Readings, seed: int) -> None:
-        if len(history) < MIN_STEPS:
-            raise InputError(
-                f"The history has {len(history)} steps, and training needs at least {MIN_STEPS}."
-            )
         if corrections := metered.metering.corrections:
-            history = corrections.of_history(history)
-        sent = ~np.isnan(history.settings).all(axis=0)
-        self.usual_settings = np.where(
-            sent, quantile_of(history.settings, 0.5), metered.network.default_settings
-        )
-        history = align_angles(
-            metered, replace(history, settings=carry_forward(history.settings, self.usual_settings))
-        )
+            history = corrections.of_history(history, metered.metering.step_h)
+        history, self.usual_settings = _without_gaps(metered, history)
         history, imputed_variance_kw2 = complete_history(metered, history)
         kw = remove_outliers(history.kw)
         if metered.metering.others == "late":
@@ -80,3 +71,22 @@ class PreparedHistory:
             self.thresholds,
             trainer(replace(self.training, workers=workers)),
         )
+
+
+def calibrated(
+    metered: MeteredNetwork, history: Readings, of_model: bool, seed: int, progress: Progress
+) -> Calibration:
+    """The meters' gains, unless they are stated to have none; and with ``of_model``, the network too."""
+    if not (of_model or metered.errors.steady.any()):
+        return Calibration(metered.network, metered.metering)
+    unsent = np.isnan(history.settings).mean(axis=0)
+    return calibrate(metered, _without_gaps(metered, history)[0], unsent, of_model, seed, progress)
+
+
+def _without_gaps(metered: MeteredNetwork, history: Readings) -> tuple[Readings, Floats]:
+    """The history with every setting known and its angles in the model's frame; and the usual settings."""
+    if len(history) < MIN_STEPS:
+        raise InputError(f"The history has {len(history)} steps, and training needs at least {MIN_STEPS}.")
+    sent = ~np.isnan(history.settings).all(axis=0)
+    usual = np.where(sent, quantile_of(history.settings, 0.5), metered.network.default_settings)
+    return align_angles(metered, replace(history, settings=carry_forward(history.settings, usual))), usual

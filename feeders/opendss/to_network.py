@@ -18,6 +18,7 @@ from feeders.opendss.energised import BASE_MISMATCH, LIVE_PU, fed_nodes, joined_
 from feeders.opendss.engine import Engine, build_admittances
 from feeders.opendss.notes import Notes, few
 from feeders.opendss.ratings import Rating
+from feeders.opendss.switches import with_switches
 
 STIFF_S = 1e8
 PROBE_VA, UNEARTHED_PU = 1e4, 20
@@ -90,7 +91,7 @@ def extract(engine: Engine, master: Path, ratings: dict[str, Rating], notes: Not
     notes.add("Buses whose voltage base is far off, given a derived one", filter(declared_v.get, derived_v))
     notes.add("Customers made constant-power", (o.name for o in served if not o.constant_power))
     network = replace(network, base_v=base_v, energised=energised, customers=customers)
-    return Extract(network, served, port_v, dead, derived_v, remedies)
+    return Extract(with_switches(engine, network), served, port_v, dead, derived_v, remedies)
 
 
 def _check_sensing(

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from estimator.errors import DsseError, InputError
-from testbed.cli import check, estimate, fit, inspect, place, run, schema, simulate, study
+from testbed.cli import calibrate, check, estimate, fit, inspect, place, run, schema, simulate, study
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -22,6 +22,7 @@ for command in (
     place.place,
     simulate.simulate,
     inspect.inspect,
+    calibrate.calibrate,
     fit.fit,
     estimate.estimate,
     schema.schema,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from testbed.cli.options import Format, Out, Readings, results_path
+from testbed.cli.options import Format, Out, Readings, results_of
 
 
 def estimate(
@@ -20,10 +20,8 @@ def estimate(
     from testbed import terminal
 
     opened = testbed.Model.load(model)
-    with terminal.progress_bars() as progress:
-        found = opened.estimate(
-            readings, results_path(out, readings), format=format, defence=defence, progress=progress
-        )
+    with results_of(out, readings) as home, terminal.progress_bars() as progress:
+        found = opened.estimate(readings, home, format=format, defence=defence, progress=progress)
     tables, status = found.tables, found.tables["status"]["status"]
     terminal.say([*found.notes, f"Estimated {len(status):,} steps; {(status != 'ok').sum()} are flagged."])
     terminal.say(

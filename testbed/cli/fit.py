@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from estimator.errors import InputError
+from testbed.cli.meter_options import ByMeter, Gain, Noise, shares
 from testbed.cli.options import FeederName, Format, Readings, Workers
 
 
@@ -35,13 +35,12 @@ def fit(
             help="A late reading takes at most this long. (In a scenario, delay_hours is the least delay.)",
         ),
     ] = None,
-    accuracy: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="METER=SHARE",
-            help="Set a kind of meter's ± error, as in power=0.01, voltage=0.002 or pmu=0.0001.",
-        ),
-    ] = None,
+    accuracy: Noise = None,
+    gain: Gain = None,
+    by_meter: ByMeter = None,
+    calibrate: Annotated[
+        bool, typer.Option(help="Mend the model from the history first, or else trust it.")
+    ] = True,
     network: Annotated[
         str | None, typer.Option(metavar="PART", help="Estimate the full network, or the primary one alone.")
     ] = None,
@@ -54,14 +53,11 @@ def fit(
     from testbed.commands.estimate import check_target
 
     check_target(out, "model")
-    try:
-        shares = {name.strip(): float(share) for name, share in (item.split("=") for item in accuracy or [])}
-    except ValueError:
-        raise InputError("--accuracy: write each as METER=SHARE, such as --accuracy power=0.01.") from None
     with terminal.progress_bars() as progress:
         model = testbed.fit(
             feeder, readings, {"name": method, "robust": robust}, live=live, seed=seed, others=others,
-            delay_hours=delay_hours, accuracy=shares, network=network, format=format, workers=workers,
+            delay_hours=delay_hours, accuracy=shares("--accuracy", accuracy), gain=shares("--gain", gain),
+            by_meter=by_meter, calibrate=calibrate, network=network, format=format, workers=workers,
             progress=progress,
         )  # fmt: skip
     model.save(out)

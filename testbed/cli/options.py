@@ -25,7 +25,8 @@ Readings = Annotated[
     Path, typer.Option(metavar="FILE", help="Read the meter readings from this file or folder.")
 ]
 Format = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="This YAML file says how to read the readings.")
+    Path | None,
+    typer.Option(metavar="FILE", help="This YAML file, or CSV of tags, says how to read the readings."),
 ]
 LEAK = "A leak, not a method: each customer's own reading is fed back to it."
 

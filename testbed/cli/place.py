@@ -12,7 +12,12 @@ def place(
     scenario: ScenarioName,
     add: Annotated[int, typer.Option(min=1, metavar="N", help="Add this many meters.")],
     kind: Annotated[
-        str, typer.Option("--kind", metavar="KIND", help="Place meters of this kind: smart or flow.")
+        str,
+        typer.Option(
+            "--kind",
+            metavar="KIND",
+            help="Place smart meters, or flow, scada, total, current, current_phasor, voltage or pmu ones.",
+        ),
     ] = "smart",
     out: Annotated[
         Path | None,

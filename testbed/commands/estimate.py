@@ -20,6 +20,7 @@ from estimator.pipeline.train import FittedModel
 from estimator.pipeline.validate import Validator
 from testbed.cache import digest
 from testbed.evaluation.holdout import holdout_table
+from testbed.files.ratings import check_ratings
 from testbed.readings.load import Format, Source, checked_table, load_readings
 from testbed.readings.long_table import LongReadings
 from testbed.results.bad_data_tables import check_tables, wholly_rejected
@@ -110,6 +111,7 @@ class Model:
             claim(Path(out), "estimate")
         table, step, source, notes = load_readings(readings, format)
         step_h, metered = self._trained.metering.step_h, self._metered
+        check_ratings(table, metered.network.customers, source, each=False)
         if step is not None and (step / pd.Timedelta(hours=step_h)) % 1:
             raise InputError(
                 f"{source}: its step is {step.total_seconds() / 60:g} minutes, and the model's is "

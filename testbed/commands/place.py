@@ -18,7 +18,7 @@ from estimator.bcse.metered_network import MeteredNetwork
 from estimator.errors import InputError, suggest
 from estimator.measurements.sensors import METER_TYPES, SOURCE
 from estimator.parallel import Progress, silent
-from estimator.pipeline.train import PreparedHistory
+from estimator.pipeline.train import PreparedHistory, calibrated
 from testbed.results.folder import claim, csv_bytes, results_folder
 from testbed.scenario.bundled import BUNDLED, locate
 from testbed.scenario.default_flow_meters import candidate_lines
@@ -126,6 +126,9 @@ def _rank(
     progress: Progress,
 ) -> pd.DataFrame:
     history = simulate(experiment, progress).history
+    metered = MeteredNetwork(
+        metered.network, calibrated(metered, history, False, experiment.scenario.seed, progress).metering
+    )
     progress("learning the loads' covariance", 0, 1)
     prepared = PreparedHistory(metered, history, experiment.scenario.seed)
     loads = placement.typical_loads(prepared.thresholds, history.calendar)
@@ -139,7 +142,7 @@ def _rank(
             experiment.scenario.meters,
         )
         offered = MeteredNetwork(
-            metered.network, replace(metered.metering, sensors=sum(meters, ()), errors=None)
+            metered.network, replace(metered.metering, sensors=sum(meters, ()), errors=None, corrections=None)
         )
         errors = error_table(offered, keys.accuracy, keys.gain, keys.rounding, ())
         candidates = placement.grid_candidates(model, meters, errors)

@@ -12,8 +12,10 @@ import pandas as pd
 from estimator.parallel import Progress, Workers, silent, worker_count
 from testbed.evaluation.runner import Outcome, Runner, best_of, metrics_table
 from testbed.evaluation.truth_tables import truth_tables
+from testbed.results.corrections import calibration_words, corrections_table
 from testbed.results.folder import VERSION, claim, csv_bytes, results_folder, versions, write_tables
 from testbed.results.state_tables import Tables
+from testbed.scenario.fault_keys import MODEL_FAULTS
 from testbed.scenario.method_keys import DEFAULT_METHODS
 from testbed.scenario.resolve import read_scenario, resolve
 
@@ -68,7 +70,7 @@ def run(
         metrics=metrics_table(outcomes),
         truth=truth_tables(experiment, runner.simulation),
         methods={outcome.method.title: runner.tables(outcome) for outcome in outcomes},
-        notes=experiment.notes,
+        notes=(*experiment.notes, *calibration_words(runner.calibration, experiment.scenario.calibrate)),
         report=None if out is None else Path(out).absolute() / "report.html",
     )
     if out is not None:
@@ -83,6 +85,8 @@ def _write(out: Path, runner: Runner, outcomes: list[Outcome], results: Results)
     runner.workers.progress("writing the report", 0, 1)
     with results_folder(out, "run") as folder:
         (folder / "metrics.csv").write_bytes(csv_bytes(results.metrics))
+        if runner.calibration.findings:
+            (folder / "corrections.csv").write_bytes(csv_bytes(corrections_table(runner.calibration)))
         (folder / "run.json").write_text(json.dumps(_record(runner), indent=1, default=str), encoding="utf-8")
         for name, tables in {"truth": results.truth, **results.methods}.items():
             write_tables(folder / name, tables)
@@ -94,9 +98,7 @@ def _without_defence(runner: Runner, outcomes: list[Outcome]) -> Outcome | None:
     """The best defended method again, on the unchecked readings, if anything is wrong in the test period."""
     best = best_of([outcome for outcome in outcomes if outcome.defended])
     faults = runner.experiment.scenario.faults
-    if best is None or all(
-        fault.period == "train" and fault.kind not in ("impedance", "phase") for fault in faults
-    ):
+    if best is None or all(fault.period == "train" and fault.kind not in MODEL_FAULTS for fault in faults):
         return None
     method = best.method.model_copy(
         update={"label": f"{best.method.title} without the defence", "defence": False}

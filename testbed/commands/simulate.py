@@ -55,7 +55,11 @@ def simulate(
     with results_folder(Path(out), "simulate") as folder:
         for name, readings in (("history", simulation.history), ("live", simulation.live)):
             table = pa.Table.from_pandas(
-                to_table(Channels(network, metering.sensors), readings, meters.taps == "position"),
+                to_table(
+                    Channels(network, metering.sensors, readings.switches),
+                    readings,
+                    meters.taps == "position",
+                ),
                 preserve_index=False,
             )
             metadata = table.schema.metadata | {SETTINGS_KEY: json.dumps(settings).encode()}

@@ -6,7 +6,16 @@ from estimator.bad_data.meter_health import KINDS
 from estimator.measurements.sensor_kinds import KINDS as SENSOR_KINDS
 from testbed.results.state_tables import Tables
 
-_NOT_DETECTED = ("outage", "dropout", "missing_tap", "impedance")
+_NOT_DETECTED = (
+    "outage",
+    "dropout",
+    "missing_tap",
+    "impedance",
+    "random_impedance",
+    "fixed_tap",
+    "lateral_phase",
+    "pairing",
+)
 
 
 def faulty_readings(faults: pd.DataFrame, time: pd.DatetimeIndex) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The scores of an estimate against the truth."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,13 +43,11 @@ class Reference:
             simulation.truth,
             experiment.test,
         )
-        node = {name: index for index, name in enumerate(true.nodes)}
-        branch = {name: index for index, name in enumerate(true.branch_names)}
-        current_a = truth.current_a[:, [branch[name] for name in known.branch_names]]
+        current_a = truth.current_a[:, _columns(true.branch_names, known.branch_names)]
         return cls(
             kw=truth.demand.kw[test],
             scored=np.isnan(simulation.live.kw) & ~truth.demand.filled[test],
-            voltage_pu=np.abs(truth.voltage_v[:, [node[name] for name in known.nodes]]) / known.base_v,
+            voltage_pu=np.abs(truth.voltage_v[:, _columns(true.nodes, known.nodes)]) / known.base_v,
             nodes=known.energised,
             base_v=known.base_v,
             current_a=current_a,
@@ -68,6 +67,14 @@ class Reference:
             "voltage": (voltage[:, self.nodes].ravel(), estimates.voltage_std_pu[:, self.nodes].ravel()),
             "current": (current[:, carrying].ravel(), estimates.current_std_a[:, carrying].ravel()),
         }
+
+
+def _columns(true: Sequence[str], known: Sequence[str]) -> list[int]:
+    """A lone node or conductor that the model has on another phase is matched by its bus or its line."""
+    column = {name.rpartition(".")[0]: k for k, name in enumerate(true)} | {
+        name: k for k, name in enumerate(true)
+    }
+    return [column[name] if name in column else column[name.rpartition(".")[0]] for name in known]
 
 
 def share_pct(error: np.ndarray, size: np.ndarray) -> float:

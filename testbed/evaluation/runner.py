@@ -19,6 +19,7 @@ from estimator.pipeline.estimate import Estimates, OnlineEstimator
 from estimator.pipeline.train import FittedModel, PreparedHistory
 from estimator.pipeline.validate import ValidatedReadings, Validator
 from testbed.cache import cached, code_digest, digest
+from testbed.evaluation.calibration import calibrate_simulation
 from testbed.evaluation.detection import score_detection
 from testbed.evaluation.metrics import Reference, score
 from testbed.results.bad_data_tables import check_tables
@@ -26,7 +27,7 @@ from testbed.results.state_tables import Tables, estimate_tables
 from testbed.scenario import method_lookup
 from testbed.scenario.method_keys import MethodSpec
 from testbed.scenario.resolve import Experiment
-from testbed.world.simulation import Simulation, simulate
+from testbed.world.simulation import simulate
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,10 @@ class Runner:
         self.experiment, self.workers, self.share_models = experiment, workers, share_models
         self.seconds: dict[str, float] = {}
         with self._timed("simulation"):
-            self.simulation: Simulation = simulate(experiment, workers.progress)
+            simulation = simulate(experiment, workers.progress)
+        with self._timed("calibrating"):
+            self.simulation, self.calibration = calibrate_simulation(experiment, simulation, workers.progress)
+        self.believed = simulation.network  # before any calibration
         self.metered = MeteredNetwork(self.simulation.network, self.simulation.metering)
         self.reference = Reference.of(experiment, self.simulation, self.metered)
         self._validated: dict[bool, ValidatedReadings] = {}

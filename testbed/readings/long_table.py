@@ -74,7 +74,7 @@ class LongReadings:
 
     def readings(self, sensors: tuple[Sensor, ...], step_h: float, in_history: bool) -> Readings:
         """The arrays, on the given sensors. In a history, every reading has arrived."""
-        channels, table = Channels(self.network, sensors), self.table
+        channels, table = Channels(self.network, sensors, self.series.switches()), self.table
         channel, offset, base = (part[self.series_of] for part in self.series.columns(channels))
         value = table["value"].to_numpy(float) / base
         value += offset

@@ -12,19 +12,30 @@ from estimator.network import Network
 class Channels:
     """``table`` has a row for each column of the matrix: its element, phase and quantity."""
 
-    def __init__(self, network: Network, sensors: tuple[Sensor, ...]) -> None:
+    def __init__(self, network: Network, sensors: tuple[Sensor, ...], switches: tuple[str, ...] = ()) -> None:
         self.network, self.sensors, self.measured = network, sensors, every_channel(network, sensors)
+        self.switches = switches
         rows = [(sensor.place, sensor.phase, sensor.kind.quantity) for sensor in self.measured]
         rows += [(network.elements[c.element].name, c.number, c.quantity) for c in network.controls]
+        rows += [(line, 0, "state") for line in switches]
         self.table = pd.DataFrame(rows, columns=["element", "phase", "quantity"])
 
     def matrix(self, readings: Readings) -> Floats:
-        return np.hstack([readings.matrix, readings.settings])
+        return np.hstack(
+            [readings.matrix, readings.settings, *([] if readings.closed is None else [readings.closed])]
+        )
 
     def readings(self, time: pd.DatetimeIndex, matrix: Floats) -> Readings:
-        measured, settings = np.hsplit(matrix, [len(self.measured)])
+        measured, settings, closed = np.hsplit(
+            matrix, np.cumsum([len(self.measured), len(self.network.controls)])
+        )
         return Readings(
-            time, *split_channels(measured, len(self.network.customers)), settings.copy(), self.sensors
+            time,
+            *split_channels(measured, len(self.network.customers)),
+            settings.copy(),
+            self.sensors,
+            closed=closed.copy() if closed.size else None,
+            switches=self.switches,
         )
 
     def long(

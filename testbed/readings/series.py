@@ -104,6 +104,13 @@ class Series:
         whole = sensors_of(self.network, {"flow": tuple(by_phase), "pmu": (SOURCE,) * at_source})
         return tuple(dict.fromkeys([*whole, *found]))
 
+    def switches(self) -> tuple[str, ...]:
+        """The lines that report their state."""
+        lines = {
+            key.element for key in self.keys if key.quantity == "state" and key.element.startswith("line.")
+        }
+        return tuple(sorted(lines.intersection(self.network.element_index)))
+
     def _sensor(self, key: Key, phasor: bool) -> Sensor | None:
         for kind in KINDS.values():
             if kind.quantity == key.quantity and (kind != kinds.BUS_VOLTAGE or not phasor):
@@ -156,6 +163,8 @@ class Series:
         network, (element, phase, quantity) = self.network, key
         spelled = {number: name for name, number in PHASE_PAIRS.items()}
         what = f"{quantity} on phase {spelled.get(phase, phase)}" if phase else f"{quantity} with no phase"
+        if quantity == "state" and element.startswith("line.") and element in network.element_index:
+            return f"{element} has one state for all its phases. Give it with no phase."
         if self._sensor(key.held, phasor=True):
             return f"the model has no meter of {what} at {element}. Fit it again, or `ignore` it."
         own = channels.table[channels.table["element"] == element].itertuples(index=False)

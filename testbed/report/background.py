@@ -19,6 +19,7 @@ DEFINITIONS = {
     "WAPE": "Σ|error| / Σ|truth| over the scored loads: pseudo WAPE before BCSE, and load WAPE after it.",
     "MAPE": "The mean of |error| / |truth|, leaving out values under 5% of that load's mean.",
     "Precision (1/kW²)": "One over the variance of the pseudo-measurements' errors. Higher is better.",
+    "Lost step": "One with no state, or with none of the pseudo-measurements that it needed.",
     "Coverage": "How often the truth lay in the stated 90% interval. The ideal is 90%.",
     "Flagged step": "One that did not converge with all its readings, or at which a load was unobservable.",
 }

@@ -18,6 +18,7 @@ SCORES = {
     "load_wape_pct": "Load WAPE (%)",
     "coverage_90_pct": "Load coverage (%)",
     "flagged_steps": "Flagged steps",
+    "lost_steps": "Lost steps",
 }
 
 

@@ -7,7 +7,15 @@ import pandas as pd
 
 from testbed.evaluation.metrics import LOST
 from testbed.evaluation.runner import Outcome, Runner
-from testbed.report import accuracy_figures, background, checks, faults, intervals, loop_figures
+from testbed.report import (
+    accuracy_figures,
+    background,
+    calibration_scores,
+    checks,
+    faults,
+    intervals,
+    loop_figures,
+)
 from testbed.report.comparison import Comparison, name
 from testbed.report.page import Part, Table, count, render, section, text
 
@@ -188,6 +196,12 @@ SECTIONS: dict[str, list[Callable[[Comparison], Part]]] = {
         accuracy_figures.magnitude_and_angle,
         loop_figures.convergence,
         _paper_scores,
+    ],
+    "Calibration": [
+        calibration_scores.words,
+        calibration_scores.scores,
+        calibration_scores.findings_map,
+        calibration_scores.residuals,
     ],
     "Intervals": [
         intervals.coverage,

@@ -9,7 +9,11 @@ from testbed.scenario.fields import Days, Name, Names, Number, Section, Share
 FaultKind = Literal[
     "noise", "spike", "zero", "stuck", "drift", "multiplier", "sign", "clock",
     "dropout", "outage", "stale_tap", "missing_tap", "impedance", "phase",
+    "random_impedance", "fixed_tap", "lateral_phase", "pairing",
 ]  # fmt: skip
+
+MODEL_FAULTS = ("impedance", "phase", "random_impedance", "fixed_tap", "lateral_phase", "pairing")
+"""These are in the model that the estimator is given, and not in the readings."""
 
 
 class Fault(Section):
@@ -46,7 +50,7 @@ class Fault(Section):
 
     @model_validator(mode="after")
     def _aimed(self) -> Self:
-        everywhere = self.kind in ("stale_tap", "missing_tap", "impedance")
+        everywhere = self.kind in ("stale_tap", "missing_tap", "impedance", "random_impedance")
         if self.share is None and not (self.meters or self.lateral or self.meter_share < 1 or everywhere):
             raise ValueError("the fault has no aim. Add `share`, `meters` or `lateral`")
         if self.size is not None and self.kind not in (
@@ -56,10 +60,14 @@ class Fault(Section):
             "multiplier",
             "clock",
             "impedance",
+            "random_impedance",
+            "fixed_tap",
         ):
             raise ValueError(f"a fault of kind {self.kind} has no size. Remove `size`")
         if self.kind == "impedance" and self.size is not None and self.size <= 0:
             raise ValueError("an impedance's size is a factor. Make it positive")
-        if self.kind in ("impedance", "phase") and self.window:
+        if self.kind in ("random_impedance", "fixed_tap") and not 0 <= (self.size or 0) < 1:
+            raise ValueError(f"the size of a {self.kind} is a share, such as 0.025. Keep it from 0 to 1")
+        if self.kind in MODEL_FAULTS and self.window:
             raise ValueError("a wrong model is wrong throughout. Remove `window`")
         return self

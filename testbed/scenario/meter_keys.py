@@ -109,7 +109,7 @@ class MetersSpec(Section):
         default="all", description="These customers' meters report kvar."
     )
     taps: Literal["ratio", "position"] = Field(
-        default="ratio", description="`dsse simulate` writes the regulators' taps in this form."
+        default="ratio", description="The files of `dsse simulate` give the regulators' taps in this form."
     )
     gain: GainSpec = Field(default=GainSpec(), description="The meters err this much steadily.")
     rounding: RoundingSpec = Field(default=RoundingSpec(), description="The meters round to these steps.")

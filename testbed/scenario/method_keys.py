@@ -13,7 +13,7 @@ DEFAULT_METHODS = tuple(name for name, definition in METHODS.items() if definiti
 
 
 def _folder_name(label: str) -> str:
-    reserved = r"truth|report\.html|metrics\.csv|run\.json|con|prn|aux|nul|com\d|lpt\d"
+    reserved = r"truth|report\.html|(metrics|corrections)\.csv|run\.json|con|prn|aux|nul|com\d|lpt\d"
     if not re.fullmatch(r"\w([\w .+-]{0,58}[\w+-])?", label) or re.fullmatch(reserved, label, re.IGNORECASE):
         raise ValueError(
             f"'{label}' cannot name the method's folder. Use up to 60 letters, digits, spaces and _ . + -"

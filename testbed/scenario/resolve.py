@@ -20,6 +20,7 @@ from estimator.network.primary import primary_network
 from estimator.pipeline.train import MIN_STEPS
 from feeders.feeder import Feeder, load_feeder
 from testbed.files import Document, Table, load_yaml, read_profiles
+from testbed.files.ratings import check_ratings
 from testbed.files.yaml_problems import Problems
 from testbed.scenario import method_lookup
 from testbed.scenario.bundled import locate
@@ -86,17 +87,17 @@ def resolve(
     with problems.at("feeder"):
         master = locate("feeder", scenario.feeder, folder).resolve()
         feeder = sources.feeders[master] = sources.feeders.get(master) or load_feeder(master)
-    tables = {}
+    tables, format = {}, scenario.loads.format.beside(document.path)
     for quantity in ("kw", "kvar"):
         if name := getattr(scenario.loads, quantity):
             with problems.at("loads", quantity):
                 key = (
                     locate("file", name, folder).resolve(),
-                    scenario.loads.format.model_dump_json(),
+                    format.model_dump_json(),
                     quantity,
                 )
                 tables[quantity] = sources.tables[key] = sources.tables.get(key) or read_profiles(
-                    key[0], scenario.loads.format, quantity
+                    key[0], format, quantity
                 )
     if "kw" in tables or (scenario.loads.kw is None and ("loads",) not in problems.dropped):
         with problems.at("test"):
@@ -165,6 +166,11 @@ def _check_methods(scenario: Scenario, given: Mapping[str, Any] | None, problems
 
 
 def _check_profiles(scenario: Scenario, feeder: Feeder, tables: dict[str, Table], problems: Problems) -> None:
+    if "kw" in tables and scenario.loads.assign == "names":
+        with problems.at("loads", "kw"):
+            check_ratings(
+                tables["kw"].frame * scenario.loads.scale, feeder.network.customers, str(scenario.loads.kw)
+            )
     names = feeder.network.customer_names
     loads = [customer.name for customer in feeder.network.customers if customer.kind == "load"]
     for quantity, table in tables.items():

@@ -55,6 +55,7 @@ class Scenario(Section):
     )
     meters: MetersSpec = Field(default=MetersSpec(), description="These keys say what the utility measures.")
     faults: tuple[Fault, ...] = Field(default=(), description="These things go wrong.")
+    calibrate: bool = Field(default=False, description="Mend the estimator's model from the history first.")
     defence: bool = Field(default=True, description="Test the live readings, and reject the bad ones.")
     methods: Annotated[
         tuple[Annotated[MethodSpec, BeforeValidator(_named, json_schema_input_type=str | MethodSpec)], ...],

@@ -46,7 +46,7 @@ def simulate(experiment: Experiment, progress: Progress) -> Simulation:
     del everything, every_v
     log = []
     if experiment.scenario.faults:
-        channels = Channels(true, readings.sensors)
+        channels = Channels(true, readings.sensors, readings.switches)
         matrix = channels.matrix(readings)
         log = inject(experiment, channels, matrix)
         readings = channels.readings(experiment.time, matrix)

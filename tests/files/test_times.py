@@ -26,7 +26,7 @@ def test_london_raw_matches_the_hourly_table(shared):
     hourly = read_profiles(london / "raw", FileFormat(step_minutes=60)).frame
     expected = pd.read_csv(london / "loads_kw.csv", index_col=0, parse_dates=True).rename(columns=str.lower)
     assert hourly.shape == (8760, 4)
-    assert hourly.index.equals(expected.index)
+    assert hourly.index.equals(expected.index.as_unit(hourly.index.unit))
     np.testing.assert_allclose(hourly, expected[hourly.columns], rtol=0, atol=1e-6)
 
 

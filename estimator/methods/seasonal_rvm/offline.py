@@ -11,11 +11,11 @@ from estimator.errors import InputError
 from estimator.measurements.calendar import SEASONS
 from estimator.methods.base import TrainingData
 from estimator.methods.clean_history import clean_history
-from estimator.methods.features import NEIGHBOURS, VoltageFeatures, correlation
+from estimator.methods.features import NEIGHBOURS, VoltageFeatures
 from estimator.methods.seasonal_rvm.experts import MIN_ROWS, Experts, train_experts
 from estimator.methods.seasonal_rvm.online import RvmSettings, SeasonalRvm, feedback_inputs
 from estimator.rvm import RVM
-from estimator.statistics import MinMax, remove_outliers
+from estimator.statistics import MinMax, correlation, remove_outliers
 
 GROSS = 2.0
 """A robust Stage I leaves out a reading that is so many deviations from its pseudo-measurement."""

@@ -1,0 +1,59 @@
+"""How much of the state's error is the calibrated model's own, from draws of its posterior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.arrays import Floats
+from estimator.bcse.power_flow import power_flow
+from estimator.calibration.search import Search
+
+DRAWS, STEPS = 40, 8
+
+
+@dataclass(frozen=True)
+class Doubt:
+    voltage_pu: Floats  # (node,)
+    current_a: Floats  # (branch,)
+    steady: Floats  # (sensor,) what may be left of a steady gap between it and the model, as a share
+    gain: Floats  # (sensor,) of its gain
+
+
+def remaining_doubt(search: Search, seed: int) -> Doubt:
+    """The level of a customer without a history is left out, since its pseudo-measurement carries that."""
+    parameters, posterior, solution = search.parameters, search.posterior, search.solution
+    rng, sensors = np.random.default_rng(seed), solution.sensors
+    rows = np.zeros(len(solution.solved), dtype=bool)
+    rows[rng.permutation(np.flatnonzero(solution.solved))[:STEPS]] = True
+    sample = search.sample.take(rows)
+
+    def state(values: Floats) -> list[Floats]:
+        network, kva, source = search.model(sample, values)
+        voltage_v = power_flow(network, kva, sample.readings.settings, solution.mean_v, source, 1e-7)
+        log_gain = parameters.log_gain(values)
+        read = np.log(np.abs(sensors.across_v(voltage_v)) + 1e-9).mean(axis=0, keepdims=True)
+        gap = log_gain[None].copy()
+        gap[:, ~sensors.on_branch] += read
+        current_a = np.abs(network.current_matrix(network.branches) @ voltage_v.T).T
+        return [np.abs(voltage_v) / network.base_v, current_a, gap, log_gain[None]]
+
+    centre, drawn = state(parameters.value), ~parameters.among("level")[posterior.free]
+    squares = [np.zeros(part.shape[1]) for part in centre]
+    for _ in range(DRAWS):
+        values = parameters.value.copy()
+        values[posterior.free] += drawn * (rng.standard_normal(len(drawn)) @ posterior.root)
+        for total, here, there in zip(squares, centre, state(values), strict=True):
+            total += np.nan_to_num((there - here) ** 2).mean(axis=0) / DRAWS
+    voltage_pu, current_a, steady, gain = map(np.sqrt, squares)
+    return Doubt(np.hypot(voltage_pu, _unseen_taps_pu(search)), current_a, steady * ~sensors.is_angle, gain)
+
+
+def _unseen_taps_pu(search: Search) -> Floats:
+    """(node,): a transformer with no voltage meter is as likely to be off its tap as those that have one."""
+    parameters, topology = search.parameters, search.solution.topology
+    taps = parameters.value[parameters.among("tap")]
+    places, doubt = topology.numbers_of(topology.bus_of), np.zeros(len(topology.bus_of))
+    for element in parameters.unseen_taps if taps.any() else ():
+        far = max(topology.buses(element), key=topology.preorder.__getitem__)
+        doubt[topology.beyond(far, places)] = np.sqrt((taps**2).mean())
+    return doubt

@@ -1,0 +1,139 @@
+"""The report of ``dsse calibrate``."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from estimator.bcse.metered_network import MeteredNetwork
+from estimator.calibration.calibrate import Calibration
+from testbed.report.feeder_map import draw_feeder, map_note, points
+from testbed.report.page import Figure, Part, Table, canvas, count, figure, legend, render, section, text
+from testbed.report.timeline import span
+from testbed.results.corrections import calibration_words, residual_rms_pct
+
+MARKS = {
+    "phase": ("o", "#d55e00"),
+    "pairing": ("s", "#0072b2"),
+    "tap": ("^", "#009e73"),
+    "impedance": ("d", "#e69f00"),
+    "gain": ("X", "#cc79a7"),
+    "clock": ("P", "#332288"),
+    "misfit": ("v", "#882255"),
+    "energy": ("*", "#000000"),
+}
+LISTED = 200
+BEFORE, AFTER = "#e69f00", "#0072b2"
+
+
+def calibration_report(
+    feeder: str, calibration: Calibration, table: pd.DataFrame, notes: Sequence[str]
+) -> str:
+    visits = int((table["check"] != "").sum())
+    answer = [
+        f"{calibration_words(calibration, True)[0]} {count(visits, 'finding').capitalize()} should be "
+        "checked in the field."
+    ]
+    if rms := residual_rms_pct(calibration):
+        answer.append(
+            f"On days that calibration did not see, the smart meters' voltages differ from the model's by "
+            f"{text(rms[1])}% (root mean square), against {text(rms[0])}% before."
+        )
+    sections = [
+        section("What to check", [changes_map(calibration, table), crew_table(table)]),
+        section("The fit on held-out days", [residual_figure(calibration)]),
+        section("What the data cannot tell", [*calibration.notes, _LIMITS]),
+        section(
+            "Notes",
+            [
+                Table("Notes", "What was read, assumed and set aside.", pd.DataFrame({"Note": notes}))
+                if notes
+                else None
+            ],
+        ),
+    ]
+    return render(f"Calibration of {feeder}", answer, sections)
+
+
+_LIMITS = (
+    "A steady error that all the voltage meters share cannot be told from the source's voltage. The tap of a "
+    "transformer with one meter differs from that meter's gain mainly by its size. Connections between two "
+    "phases "
+    "are not tested."
+)
+
+
+def crew_table(table: pd.DataFrame) -> Part:
+    visits = table[table["check"] != ""]
+    if visits.empty:
+        return "Nothing needs a visit."
+    shown = visits[:LISTED].assign(confidence=[f"{100 * p:.1f}%" for p in visits["confidence"][:LISTED]])
+    headings = {
+        "element": "Element",
+        "bus": "Bus",
+        "cause": "Found",
+        "confidence": "How sure",
+        "check": "In the field",
+    }
+    more = f", and {len(visits) - LISTED:,} more like them" * (len(visits) > LISTED)
+    return Table(
+        "The field crew's list",
+        f"corrections.csv has these{more}, and {count(len(table) - len(visits), 'small change')} to "
+        "impedances and "
+        "gains that need no visit. How sure is the probability under our model of the errors, at most 99.9%.",
+        shown[list(headings)].rename(columns=headings),
+    )
+
+
+def changes_map(calibration: Calibration, table: pd.DataFrame) -> Figure | None:
+    visits, metered = table[table["check"] != ""], MeteredNetwork(calibration.network, calibration.metering)
+    if visits.empty:
+        return None
+    drawing = canvas(5.2)
+    ax = drawing.subplots()
+    positions = draw_feeder(ax, metered, meters=False)
+    for kind, rows in visits[visits["bus"].isin(positions)].groupby("kind", sort=False):
+        at, (marker, colour) = points(positions, rows["bus"]), MARKS[str(kind)]
+        size = 18 if kind == "impedance" else 60
+        ax.scatter(
+            at[:, 0],
+            at[:, 1],
+            s=size,
+            marker=marker,
+            c=colour,
+            edgecolors="white",
+            lw=0.5,
+            zorder=3 + (size > 20),
+            label=f"{kind} ({len(rows)})",
+        )
+    legend(drawing)
+    return figure(
+        "Where the findings are", f"Each mark is a row of the crew's list. {map_note(metered)}", drawing
+    )
+
+
+def residual_figure(calibration: Calibration) -> Part:
+    residual, held_out = calibration.residual_pu, calibration.held_out
+    if residual is None or held_out is None or not residual_rms_pct(calibration):
+        return "The history has too few days, or no smart meters' voltages, to hold any out."
+    drawing, read = canvas(3.4), ~np.isnan(residual).all(axis=1).any(axis=0)
+    left, right = drawing.subplots(1, 2)
+    residual = 100 * residual[..., read]
+    reach = np.nanquantile(np.abs(residual[0]), 0.95) + 1e-6
+    for values, label, colour in zip(residual, ("before", "after"), (BEFORE, AFTER), strict=True):
+        left.hist(
+            values[~np.isnan(values)], np.linspace(-reach, reach, 81), color=colour, alpha=0.65, label=label
+        )
+        by_meter = np.sort(np.sqrt(np.nanmean(values**2, axis=0)))
+        right.plot(np.arange(len(by_meter)) + 1, by_meter, ".", ms=4, color=colour)
+    left.set(xlabel="reading less model (% of nominal)", ylabel="readings")
+    right.set(xlabel="smart meters, sorted for each", ylabel="root mean square (%)", yscale="log")
+    legend(drawing)
+    return figure(
+        "The voltage residuals, before and after",
+        f"Each smart meter's voltage less a power flow of the measured loads, on {span(held_out.time)}. Each "
+        "step's "
+        "median is taken off, since the source explains it. What is left after is mostly the meters' own "
+        "noise.",
+        drawing,
+    )
