@@ -12,7 +12,7 @@ from estimator.stored import stored_as
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("estimator", "feeders", "testbed")
 PIPELINE = {
-    "estimator": "linalg rvm network measurements bcse loads calibration bad_data methods pipeline",
+    "estimator": "linalg rvm network measurements bcse loads calibration bad_data switching methods pipeline",
     "testbed": "files readings scenario world results evaluation studies report commands cli",
 }
 """Each folder may import those before it."""

@@ -35,6 +35,10 @@ SUSPECT = -2.0
 IMPOSSIBLE_PU = 0.5
 """A voltage that is this far from the nominal is rejected untested."""
 
+MANY_VOLTAGES, POOR_FIT = (2, 0.25), 5.0
+"""A step fits no configuration if more than this number and share of its voltages are rejected, or two flow
+meters are, or its χ² stays so many times its limit."""
+
 ROUNDS = 12
 
 
@@ -48,6 +52,17 @@ class Verdict:
     evidence: Evidence
     expected_flow_kw: Floats  # (time, flow meter)
     flow_gap: Floats  # (time, flow meter) as a share of the loads below it
+    held_sensor: Bools  # (sensor,) kept out untested
+    misfit: Floats  # (time,) the χ² that is left, over its limit
+
+    def take(self, steps: slice) -> "Verdict":
+        arrays = {
+            name: value[steps]
+            for name, value in vars(self).items()
+            if name not in ("pseudo", "evidence", "held_sensor")
+        }
+        evidence = Evidence(*(values[steps] for values in vars(self.evidence).values()))
+        return replace(self, pseudo=self.pseudo.take(steps), evidence=evidence, **arrays)
 
 
 def screen(
@@ -131,8 +146,27 @@ def screen(
     sensor_out = out[:, customers:][:, group] & ~np.isnan(value)
     power_out = out[:, :customers] & ~np.isnan(readings.power).all(axis=-1)
     return Verdict(
-        power_out, sensor_out, readings.settings, chi2_failed, pseudo, evidence, expected, flow_gap
+        power_out,
+        sensor_out,
+        readings.settings,
+        chi2_failed,
+        pseudo,
+        evidence,
+        expected,
+        flow_gap,
+        held_sensor,
+        evidence.objective / limit,
     )
+
+
+def fits_nothing(metered: MeteredNetwork, verdict: Verdict) -> bool:
+    """Whether one step had to lose more readings than bad meters would explain, or still does not fit."""
+    sensors, out = metered.sensors, verdict.sensor_out[0]
+    branches = {meter.place for meter in metered.flow_meters if out[meter.sensors].any()}
+    judged = sensors.is_voltage & ~verdict.held_sensor & ~np.isnan(verdict.evidence.innovation[0])
+    voltages = len(set(sensors.meter_of[judged & out]))
+    many = max(MANY_VOLTAGES[0], MANY_VOLTAGES[1] * len(set(sensors.meter_of[judged])))
+    return len(branches) > 1 or voltages > many or bool(POOR_FIT < verdict.misfit[0] < np.inf)
 
 
 def _power_odds(

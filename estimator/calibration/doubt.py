@@ -8,7 +8,7 @@ from estimator.arrays import Floats
 from estimator.bcse.power_flow import power_flow
 from estimator.calibration.search import Search
 
-DRAWS, STEPS = 40, 8
+DRAWS, STEPS = 32, 8
 
 
 @dataclass(frozen=True)
@@ -27,22 +27,34 @@ def remaining_doubt(search: Search, seed: int) -> Doubt:
     rows[rng.permutation(np.flatnonzero(solution.solved))[:STEPS]] = True
     sample = search.sample.take(rows)
 
-    def state(values: Floats) -> list[Floats]:
-        network, kva, source = search.model(sample, values)
-        voltage_v = power_flow(network, kva, sample.readings.settings, solution.mean_v, source, 1e-7)
-        log_gain = parameters.log_gain(values)
-        read = np.log(np.abs(sensors.across_v(voltage_v)) + 1e-9).mean(axis=0, keepdims=True)
-        gap = log_gain[None].copy()
-        gap[:, ~sensors.on_branch] += read
-        current_a = np.abs(network.current_matrix(network.branches) @ voltage_v.T).T
-        return [np.abs(voltage_v) / network.base_v, current_a, gap, log_gain[None]]
+    read = sensors.is_voltage & ~np.isnan(search.sample.values).all(axis=0)
+    noise = np.sqrt(search.noise.stated_variance[read] / len(solution.solved))
+    slopes = solution.by_source[:, read] / noise
+    to_source = np.linalg.solve(slopes @ slopes.T + np.eye(len(slopes)), slopes / noise)
 
-    centre, drawn = state(parameters.value), ~parameters.among("level")[posterior.free]
+    def state(values: Floats, shift: Floats) -> list[Floats]:
+        network, kva, source = search.model(sample, values)
+        voltage_v = power_flow(
+            network, kva, sample.readings.settings, solution.mean_v, source + shift.view(complex), 1e-7
+        )
+        log_gain = parameters.log_gain(values)[None]
+        reading = log_gain.copy()
+        reading[:, ~sensors.on_branch] += np.log(np.abs(sensors.across_v(voltage_v)) + 1e-9).mean(axis=0)
+        current_a = np.abs(network.current_matrix(network.branches) @ voltage_v.T).T
+        return [np.abs(voltage_v) / network.base_v, current_a, reading, log_gain]
+
+    def refitted(values: Floats) -> list[Floats]:
+        """The estimator finds the source anew at each step, from what the voltages read."""
+        gap = np.nan_to_num(state(values, unshifted)[2] - centre[2])[0, read]
+        return state(values, -to_source @ gap)
+
+    unshifted, drawn = np.zeros(len(slopes)), ~parameters.among("level", "source")[posterior.free]
+    centre = state(parameters.value, unshifted)
     squares = [np.zeros(part.shape[1]) for part in centre]
     for _ in range(DRAWS):
         values = parameters.value.copy()
         values[posterior.free] += drawn * (rng.standard_normal(len(drawn)) @ posterior.root)
-        for total, here, there in zip(squares, centre, state(values), strict=True):
+        for total, here, there in zip(squares, centre, refitted(values), strict=True):
             total += np.nan_to_num((there - here) ** 2).mean(axis=0) / DRAWS
     voltage_pu, current_a, steady, gain = map(np.sqrt, squares)
     return Doubt(np.hypot(voltage_pu, _unseen_taps_pu(search)), current_a, steady * ~sensors.is_angle, gain)

@@ -12,9 +12,12 @@ from estimator.methods.base import Pseudo
 from estimator.parallel import Progress, silent
 from estimator.pipeline.train import FittedModel
 from estimator.pipeline.validate import ValidatedReadings
+from estimator.switching.changes import NO_FIT, runs
 
 CHUNK_CELLS = 60_000
 """Steps are solved in chunks of about so many customer-steps, which bounds the memory."""
+
+NO_FIT_WIDENING = 4.0
 
 LEAST_CURRENT_STD_A = 1e-4
 """The rounding error of a current through a switch."""
@@ -34,6 +37,7 @@ class Estimates:
     current_std_a: Floats
     status: np.ndarray  # (time,) "ok", or what went wrong
     trace: dict[str, Floats]
+    switch_states: np.ndarray  # (time,) of ``SwitchState``
 
 
 class OnlineEstimator:
@@ -46,10 +50,14 @@ class OnlineEstimator:
     def advance(self, validated: ValidatedReadings, progress: Progress = silent) -> Estimates:
         readings, parts = validated.readings, []
         chunk = max(8, CHUNK_CELLS // readings.kw.shape[1] // 8 * 8)
-        for start in range(0, len(readings), chunk):
-            part = readings.between(start, start + chunk)
-            parts.append(self._estimate(part, validated.reported[start : start + chunk]))
-            progress("estimating", start + len(part), len(readings))
+        for _, rows in runs(states := validated.switch_states):
+            for start in range(rows.start, rows.stop, chunk):
+                stop = min(start + chunk, rows.stop)
+                part = self._estimate(
+                    readings.between(start, stop), validated.reported[start:stop], states[start:stop]
+                )
+                parts.append(_with_doubts(part))
+                progress("estimating", stop, len(readings))
         joined = {
             name: np.concatenate([getattr(p, name) for p in parts])
             for name in vars(parts[0])
@@ -59,17 +67,22 @@ class OnlineEstimator:
             **joined, trace={name: np.concatenate([p.trace[name] for p in parts]) for name in parts[0].trace}
         )
 
-    def _estimate(self, readings: Readings, reported: Bools) -> Estimates:
-        predictor = self.trained.predictor
+    def _estimate(self, readings: Readings, reported: Bools, states: np.ndarray) -> Estimates:
+        """Some steps of one configuration. The method sees only the readings that it has learnt the meaning
+        of."""
+        predictor, configured = self.trained.predictor, states[0].configured
+        metered, familiar = (
+            (configured, configured.as_if_normal(readings)) if configured else (self.metered, readings)
+        )
         if predictor.sequential:
             steps = [
-                self._step(readings.between(t, t + 1), reported[t : t + 1]) for t in range(len(readings))
+                self._step(familiar.between(t, t + 1), reported[t : t + 1]) for t in range(len(readings))
             ]
             used, own = _join([pseudo for pseudo, _ in steps]), _join([pseudo for _, pseudo in steps])
         else:
-            used, own = self._predict(readings, reported)
+            used, own = self._predict(familiar, reported)
         state, status = solve(
-            self.metered, readings, self.trained.thresholds.reactive.follow(used.loads, readings)
+            metered, readings, self.trained.thresholds.reactive.follow(used.loads, readings)
         )
         assert state.uncertainty
         loads, voltages, currents = predictor.std_calibration
@@ -79,16 +92,17 @@ class OnlineEstimator:
             voltage_std_pu = np.hypot(voltage_std_pu, corrections.voltage_doubt_pu)
             current_std_a = np.hypot(current_std_a, corrections.current_doubt_a)
         return Estimates(
-            pseudo_kw=own.loads.mean[..., 0],
+            pseudo_kw=own.loads.mean[..., 0].copy(),
             pseudo_kw_std=own.loads.total_std[..., 0] if own.kw_std is None else own.kw_std,
             power=state.power,
             power_std=state.uncertainty.power_std * np.where(np.isnan(readings.power), loads, 1.0),
             voltage_v=state.voltage_v,
             voltage_std_pu=voltage_std_pu,
-            current_a=self.metered.bcse(used.loads.rank).current_a(state.voltage_v),
+            current_a=metered.bcse(used.loads.rank).current_a(state.voltage_v),
             current_std_a=current_std_a,
             status=status,
             trace={name: own.trace[name].astype(np.float32) for name in predictor.reported_trace},
+            switch_states=states,
         )
 
     def _step(self, readings: Readings, reported: Bools) -> tuple[Pseudo, Pseudo]:
@@ -121,6 +135,31 @@ class OnlineEstimator:
             trace,
             None if pseudo.kw_std is None else pseudo.kw_std[own],
         )
+
+
+def _with_doubts(estimates: Estimates) -> Estimates:
+    """What is dead goes to zero, and the intervals widen for what is not sure of the configuration."""
+    states = estimates.switch_states
+    if configured := states[0].configured:
+        for dead, tables in (
+            (configured.dead_nodes, (estimates.voltage_v, estimates.voltage_std_pu)),
+            (configured.dead_branches, (estimates.current_a, estimates.current_std_a)),
+            (
+                configured.dead_customers,
+                (estimates.power, estimates.power_std, estimates.pseudo_kw, estimates.pseudo_kw_std),
+            ),
+        ):
+            for table in tables:
+                table[:, dead] = 0
+    deviations = estimates.voltage_std_pu, estimates.current_std_a, estimates.power_std
+    for step, state in enumerate(states):
+        for std, added in zip(deviations, vars(state.doubt).values(), strict=True) if state.doubt else ():
+            std[step] = np.hypot(std[step], added)
+        if state.problem and estimates.status[step] == "ok":
+            estimates.status[step] = state.problem
+        for std in deviations if state.problem == NO_FIT else ():
+            std[step] *= NO_FIT_WIDENING
+    return estimates
 
 
 def solve(metered: MeteredNetwork, readings: Readings, pseudo: LoadPrior) -> tuple[State, np.ndarray]:

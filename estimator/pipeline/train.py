@@ -8,6 +8,7 @@ from estimator.arrays import Floats
 from estimator.bad_data.thresholds import BadDataThresholds, learn_thresholds
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.calibration.calibrate import Calibration, calibrate
+from estimator.calibration.findings import Finding
 from estimator.errors import InputError
 from estimator.loads.imputed_history import complete_history
 from estimator.loads.reactive_power import Reactive
@@ -20,6 +21,7 @@ from estimator.parallel import Progress, Workers
 from estimator.pipeline.prepare import align_angles, carry_forward
 from estimator.statistics import quantile_of, remove_outliers
 from estimator.stored import stored_as
+from estimator.switching.history import usual_network, without_switched_steps
 
 MIN_STEPS = 24
 
@@ -43,7 +45,7 @@ class PreparedHistory:
     def __init__(self, metered: MeteredNetwork, history: Readings, seed: int) -> None:
         if corrections := metered.metering.corrections:
             history = corrections.of_history(history, metered.metering.step_h)
-        history, self.usual_settings = _without_gaps(metered, history)
+        history, self.usual_settings = _without_gaps(metered, without_switched_steps(metered, history))
         history, imputed_variance_kw2 = complete_history(metered, history)
         kw = remove_outliers(history.kw)
         if metered.metering.others == "late":
@@ -77,10 +79,29 @@ def calibrated(
     metered: MeteredNetwork, history: Readings, of_model: bool, seed: int, progress: Progress
 ) -> Calibration:
     """The meters' gains, unless they are stated to have none; and with ``of_model``, the network too."""
+    network, lines = usual_network(metered, history)
+    states = tuple(_state_finding(metered, line) for line in lines)
+    metered = MeteredNetwork(network, metered.metering) if lines else metered
     if not (of_model or metered.errors.steady.any()):
-        return Calibration(metered.network, metered.metering)
+        return Calibration(network, metered.metering, states)
     unsent = np.isnan(history.settings).mean(axis=0)
-    return calibrate(metered, _without_gaps(metered, history)[0], unsent, of_model, seed, progress)
+    normal = _without_gaps(metered, without_switched_steps(metered, history))[0]
+    found = calibrate(metered, normal, unsent, of_model, seed, progress)
+    return replace(found, findings=(*states, *found.findings))
+
+
+def _state_finding(metered: MeteredNetwork, line: int) -> Finding:
+    element = metered.network.elements[line]
+    cause = f"it is reported {'open' if element.closed else 'closed'} in most of the history"
+    return Finding(
+        element.name,
+        "state",
+        int(element.closed),
+        int(not element.closed),
+        metered.topology.buses(line)[0],
+        cause,
+        "Confirm its normal state.",
+    )
 
 
 def _without_gaps(metered: MeteredNetwork, history: Readings) -> tuple[Readings, Floats]:

@@ -1,19 +1,26 @@
-"""The way in for live readings: gaps in the settings are bridged, and bad readings are taken out."""
+"""The way in for live readings: gaps are bridged, the configuration is found, and bad readings are taken
+out."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
 from estimator.arrays import Bools, Floats, Ints, Memory
 from estimator.bad_data.meter_health import Findings, MeterHealth
-from estimator.bad_data.residuals import Verdict, screen
+from estimator.bad_data.residuals import Verdict, fits_nothing, screen
 from estimator.bad_data.thresholds import BadDataThresholds
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.calendar import HOUR_NS, instants
 from estimator.measurements.late_readings import late_lag_ns
 from estimator.measurements.readings import Readings
+from estimator.network.switched import Configuration
 from estimator.parallel import Progress, silent
 from estimator.pipeline.prepare import align_angles, carry_forward
+from estimator.switching.changes import NO_FIT, SwitchState, runs
+from estimator.switching.configured import Configured
+from estimator.switching.tracker import Tracker
 
 REVIEW_H = 8
 """A meter that ``MeterHealth`` names is held out from the next multiple of so many hours."""
@@ -33,6 +40,7 @@ class Checks:
         Floats  # (time, customer) kW: the deviation of what the other sensors imply for a reading
     )
     sensor_implied_std: Floats  # (time, sensor)
+    switch_states: np.ndarray  # (time,) of ``SwitchState``
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,7 @@ class ValidatedReadings:
     readings: Readings  # without those that were rejected
     reported: Bools  # (time, customer) a power reading came, good or bad
     checks: Checks | None
+    switch_states: np.ndarray  # (time,) of ``SwitchState``
 
 
 class Validator:
@@ -50,9 +59,10 @@ class Validator:
     ) -> None:
         self.metered, self.thresholds = metered, thresholds
         self.health = MeterHealth(metered, thresholds) if thresholds else None
+        self.tracker = Tracker(metered)
         self.lag_ns = late_lag_ns(metered.metering)
         self.step_ns = round(metered.metering.step_h * HOUR_NS)
-        self.memory: Memory = {"settings": usual_settings.copy()}
+        self.memory: Memory = {"settings": usual_settings.copy()} | self.tracker.start()
         if self.health:
             self.memory |= self.health.start() | {"review": np.array([-1])}
             self.memory["held_power"], self.memory["held_sensor"] = self.health.held(self.memory)
@@ -68,12 +78,16 @@ class Validator:
         self.memory["settings"] = settings[-1]
         readings = align_angles(self.metered, replace(readings, settings=settings))
         reported = ~(np.isnan(readings.kw) & np.isnan(readings.power[..., 1]))
-        checks = None
         if self.thresholds:
             readings, checks = self._defend(readings, setting_missing, progress)
+            states = checks.switch_states
+        else:
+            checks, steps = None, (readings.take(slice(t, t + 1)) for t in range(len(readings)))
+            states = _as_array([self.tracker.step(step, self.memory, None) for step in steps])
+        readings = _without_dead(readings, states)
         if "ring_kw" in self.memory:
             readings = replace(readings, earlier_kw=self._earlier_kw(readings))
-        return ValidatedReadings(readings, reported, checks)
+        return ValidatedReadings(readings, reported, checks, states)
 
     def _defend(
         self, readings: Readings, setting_missing: Bools, progress: Progress
@@ -87,17 +101,9 @@ class Validator:
             if review[rows.start] != memory["review"][0]:
                 memory["review"] = review[rows][:1]
                 memory["held_power"], memory["held_sensor"] = self.health.held(memory)
-            part = readings.take(rows)
-            verdict = screen(
-                metered,
-                self.thresholds,
-                part,
-                memory["held_power"],
-                memory["held_sensor"],
-                setting_missing[rows],
-            )
-            parts.append(self._checks(part, verdict, self.health.observe(part, verdict, memory)))
-            settings.append(verdict.settings)
+            for part, verdict, states in self._screen(readings.take(rows), setting_missing[rows]):
+                parts.append(self._checks(part, verdict, self.health.observe(part, verdict, memory), states))
+                settings.append(verdict.settings)
             progress("checking readings", rows.stop, len(review))
         checks = Checks(
             *(np.concatenate(columns) for columns in zip(*(vars(p).values() for p in parts), strict=True))
@@ -110,7 +116,36 @@ class Validator:
         clean = replace(readings.with_matrix(matrix), settings=np.concatenate(settings))
         return clean, checks
 
-    def _checks(self, readings: Readings, verdict: Verdict, findings: Findings) -> Checks:
+    def _screen(
+        self, block: Readings, setting_missing: Bools
+    ) -> Iterator[tuple[Readings, Verdict, list[SwitchState]]]:
+        """Each run of steps in one configuration: its readings, their test, and what is held at each step."""
+        thresholds = self.thresholds
+        assert thresholds
+        held = self.memory["held_power"], self.memory["held_sensor"]
+
+        @cache
+        def tested(configuration: Configuration) -> tuple[Readings, Verdict]:
+            metered = self.tracker.network(configuration)
+            lit = metered.without_dead(block) if isinstance(metered, Configured) else block
+            return lit, screen(metered, thresholds, lit, *held, setting_missing)
+
+        def of_step(step: slice, configuration: Configuration) -> Verdict:
+            return tested(configuration)[1].take(step)
+
+        states = []
+        for step in (slice(t, t + 1) for t in range(len(block))):
+            state = self.tracker.step(block.take(step), self.memory, partial(of_step, step))
+            if not state.problem and fits_nothing(self.metered, of_step(step, state.configuration)):
+                state = replace(state, problem=NO_FIT)
+            states.append(state)
+        for configuration, rows in runs(states):
+            lit, verdict = tested(configuration)
+            yield lit.take(rows), verdict.take(rows), states[rows]
+
+    def _checks(
+        self, readings: Readings, verdict: Verdict, findings: Findings, states: list[SwitchState]
+    ) -> Checks:
         evidence = verdict.evidence
         return Checks(
             power_out=verdict.power_out,
@@ -121,6 +156,7 @@ class Validator:
             gain_or_phase=findings.gain_or_phase,
             power_implied_std=np.where(np.isnan(readings.kw), np.nan, evidence.network_std),
             sensor_implied_std=np.where(np.isnan(evidence.innovation), np.nan, evidence.innovation_std),
+            switch_states=_as_array(states),
         )
 
     def _earlier_kw(self, readings: Readings) -> Floats:
@@ -137,3 +173,17 @@ class Validator:
             here, read = now // self.step_ns % len(ring_kw), ~np.isnan(readings.kw[step])
             ring_kw[here, read], ring_ns[here, read] = readings.kw[step, read], now
         return earlier
+
+
+def _as_array(states: list[SwitchState]) -> np.ndarray:
+    return np.array(states, dtype=object)
+
+
+def _without_dead(readings: Readings, states: np.ndarray) -> Readings:
+    if not any(state.configured for state in states):
+        return readings
+    matrix = readings.matrix
+    for _, rows in runs(states):
+        if configured := states[rows.start].configured:
+            matrix[rows] = configured.without_dead(readings.take(rows)).matrix
+    return readings.with_matrix(matrix)

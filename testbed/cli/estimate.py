@@ -18,11 +18,13 @@ def estimate(
     """Estimate the state at each step of some live readings."""
     import testbed
     from testbed import terminal
+    from testbed.results.events import event_words
 
     opened = testbed.Model.load(model)
     with results_of(out, readings) as home, terminal.progress_bars() as progress:
         found = opened.estimate(readings, home, format=format, defence=defence, progress=progress)
     tables, status = found.tables, found.tables["status"]["status"]
+    terminal.say(event_words(tables["events"]))
     terminal.say([*found.notes, f"Estimated {len(status):,} steps; {(status != 'ok').sum()} are flagged."])
     terminal.say(
         f"With live meters hidden in turn, their WAPE is {wape:.1f}%."

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from estimator.parallel import Progress, silent
 from estimator.pipeline.train import calibrated
 from feeders.opendss.syntax import quote
-from feeders.opendss.write_edits import edit_commands
+from feeders.write_edits import edit_commands
 from testbed.files import Document
 from testbed.files.yaml_problems import Problems
 from testbed.readings.accuracy_table import AccuracyTable
@@ -77,6 +77,11 @@ def calibrate(
         {f.element: float(f.found) for f in found.findings if f.kind == kind} for kind in ("impedance", "tap")
     )
     edits = edit_commands(own.feeder, found.network, impedances, taps)
+    for finding in (finding for finding in found.findings if finding.kind == "state"):
+        verb, ends = ("Close", (1, 2)) if finding.found else ("Open", (1,))
+        edits = replace(
+            edits, commands=(*edits.commands, *(f"{verb} {quote(finding.element)} {end}" for end in ends))
+        )
     table, notes = (
         corrections_table(found, edits.believed_taps),
         (*own.notes, *calibration_words(found, True)),

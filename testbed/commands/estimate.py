@@ -24,6 +24,7 @@ from testbed.files.ratings import check_ratings
 from testbed.readings.load import Format, Source, checked_table, load_readings
 from testbed.readings.long_table import LongReadings
 from testbed.results.bad_data_tables import check_tables, wholly_rejected
+from testbed.results.events import events_table
 from testbed.results.folder import claim, results_folder, write_file, write_tables
 from testbed.results.state_tables import Tables, estimate_tables, violations_table
 
@@ -125,6 +126,7 @@ class Model:
             metered, live, validated.checks
         )
         tables |= {
+            "events": events_table(metered.network, live.time, step_h, validated.switch_states),
             "violations": violations_table(metered.network, tables),
             "holdout": holdout_table(metered, validated, estimates),
         }
@@ -209,7 +211,9 @@ class Stepper:
             self._last_ns = saved["last_ns"]
 
     def step(self, readings: pd.DataFrame, time: Any = None) -> dict[str, Any]:
-        """One step's state: a Series for each table, its ``status``, and ``rejected`` and ``suspects``.
+        """One step's state: a Series for each table, its ``status``, ``rejected`` and ``suspects``.
+
+        Its ``events`` are the switchings and outages that were found or ended at this step.
 
         Args:
             readings: A long table of that step, with any late readings and bills that have just arrived.
@@ -245,7 +249,10 @@ class Stepper:
         state: dict[str, Any] = {name: frame.iloc[0] for name, frame in tables.items()}
         state["status"] = state["status"].item()
         checks = check_tables(metered, live, validated.checks, meters=False)
-        return state | checks
+        events = events_table(metered.network, live.time, metered.metering.step_h, validated.switch_states)
+        found = [metered.network.elements[line].name for line in validated.switch_states[0].found]
+        news = events["device"].isin(found) | events["end"].notna()
+        return state | checks | {"events": events[news].reset_index(drop=True)}
 
     def save(self, path: str | Path) -> None:
         """Write all that the estimator remembers, so that another process can go on from here.

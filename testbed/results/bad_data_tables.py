@@ -13,6 +13,7 @@ from estimator.measurements.sensors import bus_at
 from estimator.pipeline.validate import Checks
 from estimator.statistics import mean_of, quantile_of
 from feeders.opendss.notes import few
+from testbed.results.events import events_table
 from testbed.results.state_tables import Tables
 
 CRITICAL_PU = 0.05
@@ -38,6 +39,7 @@ def check_tables(
     element, quantity = (out.columns.get_level_values(level)[meter] for level in range(2))
     tables = {
         "rejected": pd.DataFrame({"time": readings.time[step], "element": element, "quantity": quantity}),
+        "events": events_table(metered.network, readings.time, metered.metering.step_h, checks.switch_states),
         "suspects": _suspects(metered, readings.time, checks),
     }
     return tables | {"meters": _meters(metered, readings, checks, out)} if meters else tables
@@ -61,6 +63,10 @@ def _meter_by_meter(metered: MeteredNetwork, checks: Checks) -> pd.DataFrame:
     for control, changed in zip(metered.network.controls, checks.setting_changed.T, strict=True):
         key = (metered.network.elements[control.element].name, "setting")
         out[key] = changed | out.get(key, False)
+    for line in sorted({line for state in checks.switch_states for line in state.contradicted}):
+        out[metered.network.elements[line].name, "state"] = [
+            line in state.contradicted for state in checks.switch_states
+        ]
     return out
 
 

@@ -10,8 +10,8 @@ from estimator.calibration.calibrate import Calibration
 from estimator.calibration.findings import Finding
 from feeders.opendss.notes import few
 
-KINDS = ("energy", "misfit", "clock", "phase", "pairing", "tap", "gain", "impedance")
-MODEL_KINDS = ("phase", "pairing", "tap", "impedance")
+KINDS = ("energy", "misfit", "clock", "state", "phase", "pairing", "tap", "gain", "impedance")
+MODEL_KINDS = ("state", "phase", "pairing", "tap", "impedance")
 SPELLED_OUT = 12
 """So many findings get a line each in the terminal."""
 

@@ -248,7 +248,7 @@ def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
     """Series go to Parquet; the lists that people read go to CSV."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
-        if name in ("suspects", "meters", "detection", "violations", "holdout"):
+        if name in ("suspects", "meters", "detection", "violations", "holdout", "events"):
             (folder / f"{name}.csv").write_bytes(csv_bytes(table))
         else:
             table.to_parquet(folder / f"{name}.parquet", **({} if "time" in table else _PLAIN))

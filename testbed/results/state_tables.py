@@ -42,6 +42,12 @@ def estimate_tables(network: Network, time: pd.DatetimeIndex, estimates: Estimat
     outside = ndtr((VOLTAGE_LIMITS_PU[0] - voltage_pu) / std) + ndtr(
         (voltage_pu - VOLTAGE_LIMITS_PU[1]) / std
     )
+    dead = np.array(
+        [
+            s.configured.dead_nodes if s.configured else np.zeros(len(network.nodes), bool)
+            for s in estimates.switch_states
+        ]
+    )
     return tables | {
         "pseudo_kw": pd.DataFrame(estimates.pseudo_kw, time, network.customer_names, copy=False),
         "pseudo_kw_std": pd.DataFrame(estimates.pseudo_kw_std, time, network.customer_names, copy=False),
@@ -49,7 +55,10 @@ def estimate_tables(network: Network, time: pd.DatetimeIndex, estimates: Estimat
         "load_kvar_std": pd.DataFrame(estimates.power_std[..., 1], time, network.customer_names, copy=False),
         "voltage_pu_std": pd.DataFrame(estimates.voltage_std_pu, time, network.nodes, copy=False),
         "current_a_std": pd.DataFrame(estimates.current_std_a, time, network.branch_names, copy=False),
-        "voltage_violation": pd.DataFrame(outside * network.energised, time, network.nodes, copy=False),
+        "voltage_violation": pd.DataFrame(
+            outside * network.energised * ~dead, time, network.nodes, copy=False
+        ),
+        "dead": pd.DataFrame(dead, time, network.nodes, copy=False),
         "status": pd.DataFrame({"status": estimates.status.astype(str)}, time),
     }
 
@@ -68,6 +77,7 @@ def violations_table(network: Network, tables: Tables) -> pd.DataFrame:
     for quantity, chance in (("voltage_pu", tables["voltage_violation"]), ("current_a", overload)):
         for name in chance.columns[chance.max() >= LIKELY]:
             values = tables[quantity][name]
+            values = values[~tables["dead"][name]] if quantity == "voltage_pu" else values
             worst = (values - 1).abs().idxmax() if quantity == "voltage_pu" else values.idxmax()
             spread = tables[f"{quantity}_std"].at[worst, name]
             rows.append(

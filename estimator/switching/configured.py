@@ -1,0 +1,73 @@
+"""A metered network in another configuration: what is dead in it, and whom each flow meter now feeds."""
+
+from functools import cached_property
+
+import numpy as np
+
+from estimator.arrays import Bools
+from estimator.bcse import LoadPrior
+from estimator.bcse.metered_network import EXACT, MeteredNetwork
+from estimator.measurements.readings import Readings
+from estimator.measurements.sensors import branch_of
+from estimator.network.switched import Configuration, switched
+
+
+class Configured(MeteredNetwork):
+    def __init__(self, normal: MeteredNetwork, configuration: Configuration) -> None:
+        network, self.dead_nodes = switched(normal.topology, configuration)
+        super().__init__(network, normal.metering)
+        self.normal, self.configuration = normal, configuration
+        self.opened = {line for line in configuration if normal.network.elements[line].closed}
+        self.dead_customers: Bools = self.dead_nodes[self.topology.meter_ports.max(axis=1)]
+
+    @property
+    def is_meshed(self) -> bool:
+        return len(self.topology.loops) > len(self.normal.topology.loops)
+
+    @cached_property
+    def dead_branches(self) -> Bools:
+        lines = self.network.elements
+        return np.array(
+            [
+                line in self.opened or self.dead_nodes[lines[line].nodes[0, at]]
+                for line, at in self.network.branches
+            ],
+            dtype=bool,
+        )
+
+    @cached_property
+    def dead_sensors(self) -> Bools:
+        """Those on a dead part, or on a line that is open."""
+        dead = {self.topology.bus_of[node] for node in np.flatnonzero(self.dead_nodes)}
+        opened = {self.network.elements[line].name for line in self.opened}
+        sensors = zip(self.sensors.each, self.sensors.buses, strict=True)
+        return np.array(
+            [bus in dead or branch_of(sensor.place) in opened for sensor, bus in sensors], dtype=bool
+        )
+
+    def without_dead(self, readings: Readings) -> Readings:
+        gone = np.zeros(len(self.channels), dtype=bool)
+        gone[self.sensors.channel] = self.dead_sensors
+        return _blanked(readings, gone).without(self.dead_customers, self.dead_customers)
+
+    def as_if_normal(self, readings: Readings) -> Readings:
+        """The readings that still mean what they did in the history: a method has learnt from no others."""
+        gone, normal = np.zeros(len(self.channels), dtype=bool), self.normal
+        feeds = self.below_flow_meters * ~self.dead_customers
+        for meter, now, before in zip(self.flow_meters, feeds, normal.below_flow_meters, strict=True):
+            gone[self.sensors.channel[meter.sensors]] = self.is_meshed or (now != before).any()
+        gone[2 * len(self.rated_kva) : 3 * len(self.rated_kva)] = True
+        return _blanked(readings, gone)
+
+    def loads(self, readings: Readings, pseudo: LoadPrior) -> LoadPrior:
+        loads, dead = super().loads(readings, pseudo), self.dead_customers[:, None]
+        return LoadPrior(
+            mean=np.where(dead, 0.0, loads.mean),
+            std=np.where(dead, EXACT * self.rated_kva[:, None], loads.std),
+            correlation=loads.correlation,
+            factors=None if loads.factors is None else loads.factors * ~dead[..., None],
+        )
+
+
+def _blanked(readings: Readings, channels: Bools) -> Readings:
+    return readings.with_matrix(np.where(channels, np.nan, readings.matrix))
