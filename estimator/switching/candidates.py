@@ -87,7 +87,7 @@ def ends_of_parallels(now: Configured) -> list[Configuration]:
 def _loop_of(now: Configured, tie: int) -> list[int]:
     """The lines that could open in the loop that a tie closes."""
     graph, ends, seen = now.topology.graph, now.normal.topology.buses(tie), dict[bytes, int]()
-    others = nx.restricted_view(graph, [], [ends])
+    others = nx.restricted_view(graph, [], [tuple(ends)])
     path = nx.shortest_path(others, *ends) if nx.has_path(others, *ends) else []
     loaded, passed = set(now.topology.customer_bus), 0  # it counts the buses at which load leaves the loop
     for a, b in pairwise(path):
