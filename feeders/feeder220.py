@@ -21,6 +21,15 @@ LATERAL_PHASES = (1, 2, 3, 3, 1, 2, 2, 3, 1, 3, 2, 1)
 CABLE_LATERALS = {6, 11, 12, 14}
 """The trunk poles whose laterals are underground."""
 
+TIES = {
+    "tie_b3_b9": ("b3_4", "b9_4", "1.2.3"),
+    "tie_l1_b3": ("l1", "b3_3", "1"),
+    "tie_l10_l12": ("l10", "l12", "3"),
+}
+"""The normally open lines of `feeder220-ties`: their ends and phases. A lateral stands for its last bus."""
+SECTIONALISERS = ("t4", "t9", "t10", "t12", "b3_1", "b9_1")
+RECLOSER = "t7"
+
 BANNER = "! feeder220, a synthetic feeder. Written by `python -m feeders.feeder220`: do not edit.\n"
 CONDUCTORS = """\
 New WireData.acsr336 Rac=0.306 Runits=mi GMRac=0.0244 GMRunits=ft Diam=0.721 Radunits=in normamps=530
@@ -178,6 +187,26 @@ class _Town:
         )
         return name
 
+    def switchgear(self) -> list[str]:
+        """A breaker, a recloser, sectionalising switches, a fuse on each lateral, and the open ties."""
+        commands = [
+            "New Relay.head monitoredobj=Line.head phasecurve=very_inv phasetrip=800",
+            f"New Recloser.{RECLOSER} monitoredobj=Line.{RECLOSER} phasetrip=560 groundtrip=280",
+            *(f"New SwtControl.{line} switchedobj=Line.{line}" for line in SECTIONALISERS),
+        ]
+        laterals = (f"l{pole}_1" for pole in range(1, TRUNK_SPANS + 1) if pole not in BRANCHES)
+        commands += [f"New Fuse.{line} monitoredobj=Line.{line} ratedcurrent=100" for line in laterals]
+        last_bus = {site.bus.partition("_")[0]: site.bus for site in self.sites}
+        for name, (*ends, nodes) in TIES.items():
+            start, end = (last_bus.get(bus, bus) for bus in ends)
+            phases, length = len(nodes.split(".")), abs(self.places[end] - self.places[start])
+            commands += [
+                f"New Line.{name} bus1={start}.{nodes} bus2={end}.{nodes} phases={phases} "
+                f"geometry={'trunk' if phases == 3 else 'lateral'} length={length:.0f} units=m",
+                f"Open Line.{name} 1",
+            ]
+        return commands
+
     def populate(self) -> None:
         """Share the homes out among the single-phase sites, three to six at each."""
         counts = [3] * len(self.sites)
@@ -198,10 +227,12 @@ def generate(seed: int = 0) -> dict[str, str]:
     texts |= {"Conductors.dss": CONDUCTORS, "Controls.dss": CONTROLS}
     homes = [command.split()[1].partition(".")[2] for command in town.files["PVSystems.dss"]]
     texts["Inverters.dss"] = "\n".join([*(BATTERY.format(home=home) for home in homes[::2]), VOLT_VAR])
+    texts["Switchgear.dss"] = "\n".join(town.switchgear())
     masters = {
         "Master.dss": PARTS,
         "Master-pv.dss": (*PARTS, "PVSystems.dss"),
         "Master-der.dss": (*PARTS, "PVSystems.dss", "Inverters.dss"),
+        "Master-ties.dss": (*PARTS, "Switchgear.dss"),
     }
     for master, parts in masters.items():
         texts[master] = MASTER.format(redirects="\n".join(f"Redirect {part}" for part in parts))

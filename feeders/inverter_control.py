@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from estimator.arrays import Complexes, Floats
+from estimator.arrays import Bools, Complexes, Floats
 from estimator.network import GROUND, Network
 from estimator.network.inverters import Inverters
 
@@ -67,17 +67,21 @@ class InverterControl:
         return slopes
 
     def settle(
-        self, available_kw: Floats, solve: Callable[[Floats, Floats], Complexes], tolerance_pu: float
+        self,
+        available_kw: Floats,
+        solve: Callable[[Floats, Floats], Complexes],
+        tolerance_pu: float,
+        acting: Bools,
     ) -> bool:
         """Call ``solve`` with the inverters' kW and kvar until its voltages ask for the same again.
 
-        Returns whether they came to rest.
+        Returns whether they came to rest. Only the ``acting`` ones count: ``solve`` overrules the others.
         """
         assumed_pu = start_pu = self.rest_pu
         least, step_pu, share = np.inf, np.zeros(len(start_pu)), 1.0
         for _ in range(MAX_SOLVES):
             kw, kvar = self.inverters.respond(available_kw, assumed_pu)
-            sensed_pu = self.sensed_pu(solve(kw, kvar))
+            sensed_pu = np.where(acting, self.sensed_pu(solve(kw, kvar)), assumed_pu)
             miss_pu = sensed_pu - assumed_pu
             answer = self.inverters.respond(available_kw, sensed_pu)
             if np.abs(miss_pu).max() < tolerance_pu or np.array_equal(answer, (kw, kvar)):
@@ -90,7 +94,7 @@ class InverterControl:
                 gain = (
                     self.pu_per_kw * (near_kw - kw) + self.pu_per_kvar * (near_kvar - kvar)
                 ) / SLOPE_STEP_PU
-                step_pu = np.linalg.solve(np.eye(len(gain)) - gain, miss_pu)
+                step_pu = np.linalg.solve(np.eye(len(gain)) - gain * np.outer(acting, acting), miss_pu)
                 start_pu, least, share = assumed_pu, size, 1.0
             assumed_pu = start_pu + share * step_pu
         return False

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import norm
 
-from estimator.arrays import Bools, Complexes, Floats
+from estimator.arrays import Bools, Complexes, Floats, Ints
 from estimator.bcse.metered_network import MeteredNetwork
-from estimator.pipeline.estimate import Estimates
+from estimator.pipeline.estimate import LEAST_CURRENT_STD_A, Estimates
 from testbed.scenario.resolve import Experiment
 from testbed.world.simulation import Simulation
 
@@ -34,6 +34,7 @@ class Reference:
     base_v: Floats
     current_a: Complexes  # (time, branch)
     branches: Bools  # (branch,) primary, and carrying current
+    supplies: Ints  # (customer,) a node of each, which is at zero while it has no supply
 
     @classmethod
     def of(cls, experiment: Experiment, simulation: Simulation, metered: MeteredNetwork) -> "Reference":
@@ -52,6 +53,24 @@ class Reference:
             base_v=known.base_v,
             current_a=current_a,
             branches=metered.topology.primary_branches,
+            supplies=np.array(
+                [
+                    customer.ports[known.energised[customer.ports] & (customer.ports >= 0)].max(initial=0)
+                    for customer in known.customers
+                ]
+            ),
+        )
+
+    def agreed_dead(self, estimates: Estimates) -> tuple[Bools, Bools, Bools]:
+        """The (time, customer), (time, node) and (time, branch) that are dead, and known to be.
+
+        These are kept out of the scores. An estimate says so by a zero with no deviation.
+        """
+        dead, sure_a = self.voltage_pu == 0, estimates.current_std_a <= LEAST_CURRENT_STD_A
+        return (
+            dead[:, self.supplies] & (estimates.power[..., 0] == 0) & (estimates.power_std[..., 0] == 0),
+            dead & (estimates.voltage_v == 0) & (estimates.voltage_std_pu == 0),
+            (self.current_a == 0) & (estimates.current_a == 0) & sure_a,
         )
 
     def errors(self, estimates: Estimates) -> dict[str, tuple[Floats, Floats]]:
@@ -59,13 +78,16 @@ class Reference:
         carrying = self.branches & (np.abs(self.current_a).mean(axis=0) > NO_CURRENT_A)
         voltage = np.abs(estimates.voltage_v) / self.base_v - self.voltage_pu
         current = np.abs(estimates.current_a) - np.abs(self.current_a)
+        dead_loads, dead_nodes, dead_branches = self.agreed_dead(estimates)
+        loads, nodes, branches = (
+            self.scored & ~dead_loads,
+            self.nodes & ~dead_nodes,
+            carrying & ~dead_branches,
+        )
         return {
-            "load": (
-                (estimates.power[..., 0] - self.kw)[self.scored],
-                estimates.power_std[..., 0][self.scored],
-            ),
-            "voltage": (voltage[:, self.nodes].ravel(), estimates.voltage_std_pu[:, self.nodes].ravel()),
-            "current": (current[:, carrying].ravel(), estimates.current_std_a[:, carrying].ravel()),
+            "load": ((estimates.power[..., 0] - self.kw)[loads], estimates.power_std[..., 0][loads]),
+            "voltage": (voltage[nodes], estimates.voltage_std_pu[nodes]),
+            "current": (current[branches], estimates.current_std_a[branches]),
         }
 
 
@@ -90,13 +112,15 @@ def coverage_pct(error: Floats, std: Floats, level: float = 0.9) -> float:
 
 def lost_steps(reference: Reference, estimates: Estimates) -> Bools:
     """(time,): the step has no state, or the method gave none of the pseudo-measurements that it needed."""
-    given = (reference.scored & ~np.isnan(estimates.pseudo_kw)).any(axis=1)
-    return np.asarray(np.isnan(estimates.voltage_v).any(axis=1) | (reference.scored.any(axis=1) & ~given))
+    needed = reference.scored & ~reference.agreed_dead(estimates)[0]
+    given = (needed & ~np.isnan(estimates.pseudo_kw)).any(axis=1)
+    return np.asarray(np.isnan(estimates.voltage_v).any(axis=1) | (needed.any(axis=1) & ~given))
 
 
 def score(reference: Reference, estimates: Estimates) -> dict[str, float]:
     """Nothing is left out for want of an estimate, so that no method gains by failing; see ``LOST``."""
-    kw, scored, nodes = reference.kw, reference.scored, reference.nodes
+    dead_loads, dead_nodes, _ = reference.agreed_dead(estimates)
+    kw, scored, nodes = reference.kw, reference.scored & ~dead_loads, reference.nodes
     lost = lost_steps(reference, estimates)[:, None]
     unknown = lost | (scored & np.isnan(estimates.pseudo_kw))
     pseudo = np.where(unknown, np.nan, estimates.pseudo_kw - kw)
@@ -129,7 +153,7 @@ def score(reference: Reference, estimates: Estimates) -> dict[str, float]:
         "load_wape_pct": share_pct(_charged(estimates.power[..., 0] - kw, kw, unknown)[scored], kw[scored]),
         "pseudo_mape_pct": 100 * _mean(np.abs(pseudo_error[large] / kw[large])),
         "current_error_pct": current_pct(found_a - true_a, true_a),
-        "voltage_error_pct": 100 * _mean(_charged(found_pu - true_pu, true_pu, lost)),
+        "voltage_error_pct": 100 * _mean(_charged(found_pu - true_pu, true_pu, lost)[~dead_nodes[:, nodes]]),
         "coverage_90_pct": coverage_pct(*errors["load"]),
         "voltage_coverage_90_pct": coverage_pct(*errors["voltage"]),
         "current_coverage_90_pct": coverage_pct(*errors["current"]),

@@ -21,6 +21,7 @@ from estimator.pipeline.validate import ValidatedReadings, Validator
 from testbed.cache import cached, code_digest, digest
 from testbed.evaluation.calibration import calibrate_simulation
 from testbed.evaluation.detection import score_detection
+from testbed.evaluation.event_detection import SCORES, match_events, score_events
 from testbed.evaluation.metrics import Reference, score
 from testbed.results.bad_data_tables import check_tables
 from testbed.results.state_tables import Tables, estimate_tables
@@ -87,6 +88,7 @@ class Runner:
         with self._timed(f"{title}: estimating"):
             estimates = OnlineEstimator(trained, self.metered).advance(validated, progress)
         metrics = score(self.reference, estimates) | self._detection_scores(defended)
+        metrics |= self._event_scores(defended)
         metrics |= {"train_seconds": train_s, "estimate_seconds": self.seconds[f"{title}: estimating"]}
         return Outcome(method, trained, estimates, defended, metrics)
 
@@ -114,6 +116,15 @@ class Runner:
             "detection_recall_pct": overall["recall_pct"],
             "detection_precision_pct": overall["precision_pct"] if overall["injected"] else np.nan,
         }
+
+    def _event_scores(self, defended: bool) -> dict[str, float]:
+        """Without the defence, nothing looks for events."""
+        if not defended:
+            return dict.fromkeys(SCORES, np.nan)
+        true = self.simulation.truth.events
+        return score_events(
+            match_events(true, self.check_tables.get("events", true[:0]), self.simulation.live.time)
+        )
 
     def _train(self, method: MethodSpec, progress: Progress) -> tuple[FittedModel, float]:
         """The model, and the seconds that it took when it was trained."""
@@ -158,6 +169,8 @@ class Runner:
             given,
             *clock,
             *series,
+            history.closed,
+            history.switches,
             *vars(history.bills).values(),
         )
 

@@ -105,6 +105,11 @@ class MetersSpec(Section):
     pmu: Names = Field(
         default=("source",), description="These buses report voltage phasors. Write [] for none."
     )
+    switches: Names = Field(
+        default=(),
+        description="These lines report their state: names, or the groups all, switches, breakers, reclosers "
+        "and fuses.",
+    )
     kvar: Literal["all", "three-phase", "none"] = Field(
         default="all", description="These customers' meters report kvar."
     )

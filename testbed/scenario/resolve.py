@@ -27,6 +27,7 @@ from testbed.scenario.bundled import locate
 from testbed.scenario.fault_targets import check_fault
 from testbed.scenario.grid_meters import GridMeters, find_grid_meters
 from testbed.scenario.schema import Scenario
+from testbed.scenario.switching_plan import SwitchingPlan, plan_switching
 
 DEFAULT_TEST = (date(2017, 7, 24), date(2017, 7, 30))
 MAX_CELLS = 300_000_000
@@ -47,6 +48,7 @@ class Experiment:
     inputs: dict[str, str]  # the SHA-256 of each file that was read
     notes: tuple[str, ...]
     given: Mapping[str, Any]  # methods passed from Python, by name
+    switching: SwitchingPlan | None = None
 
     @property
     def flow_meters(self) -> tuple[str, ...]:
@@ -83,7 +85,7 @@ def resolve(
     problems, sources, folder = Problems(document), sources or Sources(), document.path.parent
     scenario = problems.validate(Scenario)
     _check_methods(scenario, given, problems)
-    feeder = known = timeline = None
+    feeder = known = timeline = switching = None
     with problems.at("feeder"):
         master = locate("feeder", scenario.feeder, folder).resolve()
         feeder = sources.feeders[master] = sources.feeders.get(master) or load_feeder(master)
@@ -118,6 +120,8 @@ def resolve(
         for index, fault in enumerate(scenario.faults):
             with problems.at("faults", index):
                 check_fault(fault, feeder.network, grid_meters, timeline)
+        if timeline:
+            switching = plan_switching(scenario, feeder.network, timeline[0], problems)
     problems.check()
     assert feeder and timeline
     inputs = {f"feeder: {name}": value for name, value in feeder.files.items()}
@@ -143,6 +147,7 @@ def resolve(
         inputs=inputs,
         notes=(*feeder.notes, *(line for table in tables.values() for line in table.summary)),
         given=given or {},
+        switching=switching,
     )
 
 

@@ -9,6 +9,7 @@ from testbed.scenario.fields import VERSION, Count, Days, Number, Section, Versi
 from testbed.scenario.load_keys import LoadsSpec
 from testbed.scenario.meter_keys import MetersSpec
 from testbed.scenario.method_keys import DEFAULT_METHODS, MethodSpec
+from testbed.scenario.switching_keys import Switching
 
 
 def _one_or_more_periods(value: Any) -> Any:
@@ -55,6 +56,9 @@ class Scenario(Section):
     )
     meters: MetersSpec = Field(default=MetersSpec(), description="These keys say what the utility measures.")
     faults: tuple[Fault, ...] = Field(default=(), description="These things go wrong.")
+    switching: tuple[Switching, ...] = Field(
+        default=(), description="These lines open and close, in the history or the test period."
+    )
     calibrate: bool = Field(default=False, description="Mend the estimator's model from the history first.")
     defence: bool = Field(default=True, description="Test the live readings, and reject the bad ones.")
     methods: Annotated[

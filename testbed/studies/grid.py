@@ -121,7 +121,9 @@ def _resolve_points(
 def _case(values: dict[str, Any], experiment: Experiment, code: str) -> Case:
     scenario = experiment.scenario.model_dump(mode="json", exclude={"feeder": True, "loads": {"kw", "kvar"}})
     profiles = [item for item in experiment.inputs.items() if item[0].startswith(("kw:", "kvar:"))]
-    truth = digest(experiment.feeder.digest, profiles, scenario["seed"], scenario["loads"], scenario["test"])
+    truth = digest(
+        experiment.feeder.digest, profiles, *(scenario[key] for key in ("seed", "loads", "test", "switching"))
+    )
     in_history = [
         fault
         for fault in scenario["faults"]

@@ -18,6 +18,7 @@ Other = Literal[
     "load_interval_kw", "voltage_interval_pct", "current_interval_a", "pseudo_precision_per_kw2",
     "rejected_pct", "detection_recall_pct", "detection_precision_pct", "flagged_steps",
     "lost_steps", "lost_steps_pct", "train_seconds", "estimate_seconds",
+    "events_found", "events_missed", "events_false", "event_delay_steps",
 ]  # fmt: skip
 
 Seed = Annotated[Count, Field(lt=2**32)]

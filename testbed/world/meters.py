@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from estimator.arrays import Bools, Complexes, Floats
 from estimator.bcse.metered_network import MeteredNetwork
@@ -10,15 +11,17 @@ from estimator.measurements import sensor_kinds as kinds
 from estimator.measurements.accuracy import Accuracy
 from estimator.measurements.metering import Metering
 from estimator.measurements.readings import Readings, split_channels
-from estimator.measurements.sensors import SOURCE, Sensor, conductors_at, nodes_at, sensors_of
+from estimator.measurements.sensors import SOURCE, Sensor, branch_of, conductors_at, nodes_at, sensors_of
 from estimator.network import Network
 from testbed.scenario.grid_meters import error_table
 from testbed.scenario.resolve import Experiment
+from testbed.scenario.switching_plan import SwitchingPlan
 from testbed.world.random_streams import stream
 from testbed.world.truth import Truth
 
 DEFAULT_PENETRATION = 0.35
 ROWS = 2048
+MAGNITUDE_OF = {"current_deg": "current_a", "voltage_deg": "voltage_pu"}
 
 
 def make_metering(experiment: Experiment, network: Network) -> Metering:
@@ -57,6 +60,10 @@ def measure(experiment: Experiment, truth: Truth, every_v: Complexes) -> Reading
         matrix[rows] = metered.exact_readings(
             time[rows], power, np.asarray(every_v[rows]), truth.settings[rows]
         ).matrix
+        if plan := experiment.switching:
+            _follow_switching(
+                matrix[rows], metered, plan, rows, np.asarray(every_v[rows]), truth.settings[rows]
+            )
     for sensor, values, random, gain, step in zip(
         metered.channels, matrix.T, errors.random, true_gains(metered, seed), errors.step, strict=True
     ):
@@ -68,7 +75,40 @@ def measure(experiment: Experiment, truth: Truth, every_v: Complexes) -> Reading
     least_ports = {"all": 0, "three-phase": 3, "none": np.inf}[experiment.scenario.meters.kvar]
     power[:, [len(customer.ports) < least_ports for customer in network.customers], 1] = np.nan
     readings = Readings(time, power, voltage_pu, grid, truth.settings, metered.metering.sensors)
-    return readings.without(demand.filled, demand.filled)
+    return readings.without(demand.filled | truth.dead, demand.filled | truth.dead)
+
+
+def _follow_switching(
+    matrix: Floats,
+    metered: MeteredNetwork,
+    plan: SwitchingPlan,
+    rows: slice,
+    voltage_v: Complexes,
+    settings: Floats,
+) -> None:
+    """Correct, in place, the exact readings of the lines that have moved. A zero phasor has no angle."""
+    network, channels = metered.network, metered.channels
+    for column, name in enumerate(plan.lines):
+        own = np.flatnonzero([s.kind.place == "branch" and branch_of(s.place) == name for s in channels])
+        moved = np.flatnonzero(plan.closed[rows, column] != plan.normal[column])
+        if not (len(own) and len(moved)):
+            continue
+        matrix[np.ix_(moved, own)] = 0.0
+        if not plan.normal[column]:
+            elements = tuple(
+                replace(e, admittance=e.closed_admittance)
+                if e.name == name and e.closed_admittance is not None
+                else e
+                for e in network.elements
+            )
+            tied = MeteredNetwork(replace(network, elements=elements), metered.metering)
+            no_power = np.zeros((len(moved), len(network.customers), 2))
+            read = tied.exact_readings(pd.DatetimeIndex(moved), no_power, voltage_v[moved], settings[moved])
+            matrix[np.ix_(moved, own)] = read.matrix[:, own]
+    column_of = {(s.place, s.phase, s.kind.quantity): k for k, s in enumerate(channels)}
+    for (place, phase, quantity), angle in column_of.items():
+        if quantity in MAGNITUDE_OF:
+            matrix[matrix[:, column_of[place, phase, MAGNITUDE_OF[quantity]]] == 0, angle] = np.nan
 
 
 def true_gains(metered: MeteredNetwork, seed: int) -> Floats:

@@ -1,7 +1,7 @@
 """From an experiment to what the estimator is given, and what is kept back to score it."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,13 @@ def simulate(experiment: Experiment, progress: Progress) -> Simulation:
         settings=np.ascontiguousarray(readings.settings[:, np.array(kept, dtype=bool)]),
         sensors=metering.sensors,
     )
+
+    if plan := experiment.switching:
+        told = np.isin(plan.lines, list(network.element_index)) & ~np.isnan(plan.reports).all(axis=0)
+        if told.any():
+            readings = replace(
+                readings, closed=plan.reports[:, told], switches=tuple(compress(plan.lines, told))
+            )
 
     history, live = readings.take(~test), readings.take(test)
     if others == "late":

@@ -5,8 +5,9 @@ from itertools import accumulate, count
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from estimator.arrays import Complexes, Floats
+from estimator.arrays import Bools, Complexes, Floats
 from estimator.measurements.calendar import instants
 from estimator.parallel import Progress
 from feeders.power_flow import Solution, solve_series
@@ -14,6 +15,7 @@ from testbed.cache import cached, code_digest, digest
 from testbed.scenario.resolve import Experiment
 from testbed.world.loads import Demand, make_demand
 from testbed.world.random_streams import stream
+from testbed.world.switching_events import true_events
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,17 @@ class Truth:
     settings: Floats  # (time, control)
     current_a: Complexes  # (test step, branch)
     was_cached: bool
+    dead: Bools  # (time, customer)
+    events: pd.DataFrame
 
 
 def make_truth(experiment: Experiment, progress: Progress) -> tuple[Truth, Complexes]:
     """The truth, and the voltages of every step, mapped from the cache: they are large, so drop them soon."""
     feeder, time, demand = experiment.feeder, experiment.time, make_demand(experiment)
-    source = _source_factor(experiment)
+    source, switched = (
+        _source_factor(experiment),
+        experiment.switching.switched() if experiment.switching else [],
+    )
 
     def solve(folder: Path) -> None:
         done = count(1)
@@ -45,6 +52,7 @@ def make_truth(experiment: Experiment, progress: Progress) -> tuple[Truth, Compl
             report,
             source_factor=source,
             scheduled=demand.scheduled,
+            switched=switched,
         )
         for name, values in vars(solution).items():
             np.save(folder / f"{name}.npy", values)
@@ -56,10 +64,13 @@ def make_truth(experiment: Experiment, progress: Progress) -> tuple[Truth, Compl
         return Solution(*(load(field.name) for field in fields(Solution)))
 
     inputs = (feeder.digest, instants(time), str(time.tz), experiment.test, demand.kw, demand.kvar, source)
-    solution, was_cached = cached(f"truth-{digest(code_digest(), *inputs, demand.scheduled)}", solve, read)
+    key = digest(code_digest(), *inputs, demand.scheduled, any(switched) and list(map(sorted, switched)))
+    solution, was_cached = cached(f"truth-{key}", solve, read)
     kw, kvar = solution.drawn(demand.kw, demand.kvar)
     drawn, test_v = replace(demand, kw=kw, kvar=kvar), np.array(solution.voltage_v[experiment.test])
-    return Truth(drawn, test_v, solution.settings, solution.current_a, was_cached), solution.voltage_v
+    events = true_events(experiment, demand.kw)
+    truth = Truth(drawn, test_v, solution.settings, solution.current_a, was_cached, solution.dead, events)
+    return truth, solution.voltage_v
 
 
 def _source_factor(experiment: Experiment) -> Floats | None:

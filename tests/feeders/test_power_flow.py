@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 from estimator.errors import InputError
+from feeders.circuit import Circuit
 from feeders.feeder import load_feeder
 from feeders.opendss.engine import activate, enabled_of, open_engine
-from feeders.power_flow import _Circuit, solve_series
+from feeders.power_flow import solve_series
 from tests.support.power_flow import disagreement, swinging_loads
 from tests.support.random_feeders import write_random_feeder
 
@@ -88,7 +89,7 @@ def test_customers_draw_the_given_power(tmp_path, name):
     _, kw, kvar = swinging_loads(feeder.network, (1, 1, 1, -0.5, 0, 1))
     kw[1], kvar[2] = 0, 0
     with open_engine() as engine:
-        circuit = _Circuit(engine, feeder)
+        circuit = Circuit(engine, feeder)
         assert enabled_of(engine, "load") == list(feeder.stand_ins)
         for step in range(len(kw)):
             circuit.solve(0, kw[step], kvar[step])

@@ -5,11 +5,14 @@ from pathlib import Path
 import numpy as np
 
 
-def write_random_feeder(folder: Path, seed: int) -> Path:
-    """Write a model with random phasing, transformers, controls, switches and loads; return its path."""
+def write_random_feeder(folder: Path, seed: int, ties: int = 0) -> Path:
+    """Write a model with random phasing, transformers, controls, switches and loads; return its path.
+
+    Up to ``ties`` open lines, tie0 and so on, join primary buses on all the phases of one of them.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     master = folder / f"random_{seed}.dss"
-    master.write_text("\n".join(_Builder(seed).build()) + "\n")
+    master.write_text("\n".join(_Builder(seed).build(ties)) + "\n")
     return master
 
 
@@ -38,7 +41,7 @@ class _Builder:
         self.lines.append(f"New {kind}.{name} {text}")
         return name
 
-    def build(self):
+    def build(self, ties):
         self.lines += ["Clear", f"Set DefaultBaseFrequency={self.pick(50, 60)}"]
         self.new("Circuit", f"basekv=69 bus1=grid pu={self.between(0.99, 1.04)} angle={self.pick(0, 30)}")
         conns = self.pick("delta wye", "wye wye")
@@ -52,6 +55,12 @@ class _Builder:
             self.pick(*[self.line] * 4, self.switch, self.regulator, self.capacitor)(parent, bus, phases)
             for _ in range(self.pick(0, 1, 1, 2)):
                 self.pick(self.primary_load, self.centre_tap, self.service)(bus, phases)
+        pairs = [(a, b) for a in buses for b in buses if a != b and set(buses[b]) <= set(buses[a])]
+        for number in range(min(ties, len(pairs))):
+            first, second = pairs.pop(self.rng.integers(len(pairs)))
+            name = self.line(first, second, buses[second], km=self.between(0.5, 2))
+            self.lines[-1] = self.lines[-1].replace(f"Line.{name} ", f"Line.tie{number} ")
+            self.lines.append(f"Open Line.tie{number} {self.pick(1, 2)}")
         if self.pick(True, True, False):
             self.lines += [f"Set VoltageBases=[69 {self.kv} 0.48 0.208]", "CalcVoltageBases"]
         return self.lines
