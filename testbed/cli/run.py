@@ -12,6 +12,13 @@ HEADLINES = {
     "voltage_error_pct": "voltage error %",
     "coverage_90_pct": "90% coverage",
 }
+EVENTS = {
+    "method": "method",
+    "events_found": "events found",
+    "events_missed": "missed",
+    "events_false": "false",
+    "event_delay_steps": "mean delay in steps",
+}
 
 
 def run(scenario: ScenarioName, out: Out = None, workers: Workers = None) -> None:
@@ -19,10 +26,12 @@ def run(scenario: ScenarioName, out: Out = None, workers: Workers = None) -> Non
     import testbed
     from testbed import terminal
     from testbed.evaluation.metrics import LOST
+    from testbed.results.events import event_words
 
     with results_of(out, scenario) as folder, terminal.progress_bars() as progress:
         results = testbed.run(scenario, folder, workers=workers, progress=progress)
-    terminal.say(results.notes)
+    found = next((tables["events"] for tables in results.methods.values() if "events" in tables), None)
+    terminal.say([*([] if found is None else event_words(found)), *results.notes])
     metrics = results.metrics
     headings = HEADLINES | ({"lost_steps": "lost steps"} if metrics["lost_steps"].any() else {})
     terminal.show(metrics[~metrics["leak"]], headings)
@@ -30,6 +39,8 @@ def run(scenario: ScenarioName, out: Out = None, workers: Workers = None) -> Non
         terminal.say([LEAK])
         terminal.show(metrics[metrics["leak"]], headings)
     terminal.say([LOST] if metrics["lost_steps"].any() else [])
+    if (events := metrics[list(EVENTS)].drop_duplicates(list(EVENTS)[1:])).iloc[:, 1:].any(axis=None):
+        terminal.show(events, EVENTS if len(events) > 1 else dict(list(EVENTS.items())[1:]))
     flagged = metrics[metrics["flagged_steps"] > 0]
     terminal.say(
         f"{m}: {n} steps are flagged; see its status.parquet."

@@ -21,9 +21,10 @@ from estimator.pipeline.validate import ValidatedReadings, Validator
 from testbed.cache import cached, code_digest, digest
 from testbed.evaluation.calibration import calibrate_simulation
 from testbed.evaluation.detection import score_detection
-from testbed.evaluation.event_detection import SCORES, match_events, score_events
+from testbed.evaluation.event_detection import match_events, score_events
 from testbed.evaluation.metrics import Reference, score
 from testbed.results.bad_data_tables import check_tables
+from testbed.results.events import events_table
 from testbed.results.state_tables import Tables, estimate_tables
 from testbed.scenario import method_lookup
 from testbed.scenario.method_keys import MethodSpec
@@ -88,7 +89,7 @@ class Runner:
         with self._timed(f"{title}: estimating"):
             estimates = OnlineEstimator(trained, self.metered).advance(validated, progress)
         metrics = score(self.reference, estimates) | self._detection_scores(defended)
-        metrics |= self._event_scores(defended)
+        metrics |= score_events(self.event_matches(estimates))
         metrics |= {"train_seconds": train_s, "estimate_seconds": self.seconds[f"{title}: estimating"]}
         return Outcome(method, trained, estimates, defended, metrics)
 
@@ -117,14 +118,10 @@ class Runner:
             "detection_precision_pct": overall["precision_pct"] if overall["injected"] else np.nan,
         }
 
-    def _event_scores(self, defended: bool) -> dict[str, float]:
-        """Without the defence, nothing looks for events."""
-        if not defended:
-            return dict.fromkeys(SCORES, np.nan)
-        true = self.simulation.truth.events
-        return score_events(
-            match_events(true, self.check_tables.get("events", true[:0]), self.simulation.live.time)
-        )
+    def event_matches(self, estimates: Estimates) -> pd.DataFrame:
+        time = self.simulation.live.time
+        found = events_table(self.metered.network, time, self.experiment.step_h, estimates.switch_states)
+        return match_events(self.simulation.truth.events, found, time)
 
     def _train(self, method: MethodSpec, progress: Progress) -> tuple[FittedModel, float]:
         """The model, and the seconds that it took when it was trained."""
