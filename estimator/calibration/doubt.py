@@ -7,6 +7,7 @@ import numpy as np
 from estimator.arrays import Floats
 from estimator.bcse.power_flow import power_flow
 from estimator.calibration.search import Search
+from estimator.network.edits import series_admittance
 
 DRAWS, STEPS = 32, 8
 
@@ -48,7 +49,10 @@ def remaining_doubt(search: Search, seed: int) -> Doubt:
         gap = np.nan_to_num(state(values, unshifted)[2] - centre[2])[0, read]
         return state(values, -to_source @ gap)
 
-    unshifted, drawn = np.zeros(len(slopes)), ~parameters.among("level", "source")[posterior.free]
+    unshifted, drawn = (
+        np.zeros(len(slopes)),
+        ~parameters.among("level", "source", "unbalance")[posterior.free],
+    )
     centre = state(parameters.value, unshifted)
     squares = [np.zeros(part.shape[1]) for part in centre]
     for _ in range(DRAWS):
@@ -57,7 +61,29 @@ def remaining_doubt(search: Search, seed: int) -> Doubt:
         for total, here, there in zip(squares, centre, refitted(values), strict=True):
             total += np.nan_to_num((there - here) ** 2).mean(axis=0) / DRAWS
     voltage_pu, current_a, steady, gain = map(np.sqrt, squares)
-    return Doubt(np.hypot(voltage_pu, _unseen_taps_pu(search)), current_a, steady * ~sensors.is_angle, gain)
+    return Doubt(
+        np.hypot(voltage_pu, _unseen_taps_pu(search)),
+        np.hypot(current_a, _charging_a(search)),
+        steady * ~sensors.is_angle,
+        gain,
+    )
+
+
+def _charging_a(search: Search) -> Floats:
+    """(branch,): where lengths are wrong, so are the lines' charging currents, which no meter shows."""
+    parameters, network, topology = search.parameters, search.solution.network, search.solution.topology
+    spread = parameters.std[parameters.among("primary line")].max(initial=0.0)
+    voltage_v, variance = np.append(search.solution.mean_v, 0), dict.fromkeys(topology.bus_of, 0.0)
+    found = np.zeros(len(network.elements))
+    for bus in reversed(list(topology.parent)) if spread else ():
+        for index in topology.graph.edges[topology.parent[bus], bus]["elements"]:
+            if (line := network.elements[index]).kind == "line":
+                charging_a = (line.admittance - series_admittance(network, line)) @ voltage_v[
+                    line.nodes.ravel()
+                ]
+                found[index] = variance[bus] + (2 * spread * np.abs(charging_a).max()) ** 2
+                variance[topology.parent[bus]] += found[index]
+    return np.sqrt(found[[line for line, _ in network.branches]])
 
 
 def _unseen_taps_pu(search: Search) -> Floats:

@@ -23,6 +23,9 @@ from estimator.statistics import mean_of
 LEAST_GAIN = 3e-5
 """Even an exact meter is granted this steady error, for what the linearisation leaves out."""
 
+UNMODELLED_FLOW = 0.003
+"""The share of a flow that may be steady losses which the model has wrong, as in transformers' cores."""
+
 LEAST_DROP_PU = 1e-4
 """An impedance that drops less voltage than this at the mean load cannot be seen, and does not matter."""
 
@@ -58,7 +61,8 @@ class Parameters:
         self.group: np.ndarray = np.empty(0, dtype=object)
         self.target, self.std = np.empty(0, dtype=np.int64), np.empty(0)
         read = ~np.isnan(sample.values).all(axis=0) & ~sensors.is_angle
-        self._add("source", np.arange(len(first.by_source)), 1.0)
+        self._add("source", np.arange(2), 1.0)
+        self._add("unbalance", np.arange(2, len(first.by_source)), 1.0)
         self._add("setting", np.flatnonzero(sample.unsent > 0.5), 8.0)
         steady = np.maximum(believed.errors.steady[sensors.channel], LEAST_GAIN)
         classes = np.array(
@@ -67,6 +71,8 @@ class Parameters:
         self.gain_groups = list(dict.fromkeys(classes[read].tolist()))
         for name in self.gain_groups:
             self._add(name, own := np.flatnonzero(read & (classes == name)), steady[own])
+        flows = np.flatnonzero(read & sensors.on_branch)
+        self._add("flow offset", flows, UNMODELLED_FLOW * np.sqrt(mean_of(first.exact[:, flows] ** 2)) + 1e-9)
         self._add("kvar level", np.flatnonzero(sample.unread_kvar & ~sample.exports), KVAR_STD)
         self._add("shared kvar", np.arange(2 * sample.unread_kvar.any()), SHARED_KVAR_STD)
         self._add("exporter's slope", np.flatnonzero(sample.exports), 2 * KVAR_STD)
@@ -176,11 +182,20 @@ class Parameters:
             unknowns = np.flatnonzero(self.among(*groups))
             return unknowns, self.target[unknowns]
 
-        for name, patterns in (("source", solution.by_source), ("setting", solution.by_setting)):
+        for name, patterns in (
+            ("source", solution.by_source),
+            ("unbalance", solution.by_source),
+            ("setting", solution.by_setting),
+        ):
             unknowns, targets = own(name)
             features.link(unknowns, features.add(patterns[targets], ones))
+        unknowns, targets = own("flow offset")
+        features.link(unknowns, features.add(np.eye(len(sensors))[targets], ones))
         unknowns, targets = own(*self.gain_groups)
-        added = features.add(np.eye(len(sensors))[targets], solution.exact.T[targets])
+        # A voltage's swing is too small to show its gain, and the model's errors would pass for that.
+        level = solution.exact.mean(axis=0)
+        scaled = np.where(sensors.is_voltage, level, solution.exact)
+        added = features.add(np.eye(len(sensors))[targets], scaled.T[targets])
         features.link(unknowns, added)
         gross, meters = own("gross gain")
         features.link(gross[np.searchsorted(meters, sensors.meter_of[targets])], added)
@@ -204,9 +219,9 @@ class Parameters:
         features.link(unknowns, features.add(*along_main_axis(solution.by_load[targets], unit_kva.T.conj())))
 
         unknowns, targets = own("tap")
-        fed_v = np.abs(solution.voltage_v[:, [solution.network.elements[e].nodes[0, 0] for e in targets]]).T
-        patterns = _tap_signs(solution, targets) * solution.exact.mean(axis=0) * sensors.is_voltage
-        features.link(unknowns, features.add(patterns, fed_v / fed_v.mean(axis=1, keepdims=True)))
+        features.link(
+            unknowns, features.add(_tap_signs(solution, targets) * level * sensors.is_voltage, ones)
+        )
         unknowns, targets = own(*IMPEDANCES, "gross impedance")
         if len(targets):
             by_current, current_a, element = self._impedance_features(solution)

@@ -76,7 +76,9 @@ class Search:
         """The network, the loads and the source's steady deviation, now or at other values of the
         unknowns."""
         parameters = self.parameters
-        steady = parameters.by_target(2 * self.source.shape[1], "source", values=values).view(complex)
+        steady = parameters.by_target(2 * self.source.shape[1], "source", "unbalance", values=values).view(
+            complex
+        )
         network = self.moves.applied_to(parameters.network(values))
         return network, parameters.kva(sample, values), np.tile(steady, (len(sample.kw), 1))
 
@@ -87,7 +89,8 @@ class Search:
 
     def residual(self, solution: Solution) -> Floats:
         steps = self.parameters.by_target(len(solution.settings), "setting")
-        return solution.residual(np.exp(self.parameters.log_gain())) - steps @ solution.by_setting
+        offset = self.parameters.by_target(len(solution.sensors), "flow offset") + steps @ solution.by_setting
+        return solution.residual(np.exp(self.parameters.log_gain())) - offset
 
     def _round(self, choose: bool, learn_gains: bool) -> bool:
         """One step. Returns whether a move or a gross error was taken up or given up."""
@@ -128,7 +131,7 @@ class Search:
             parameters.first_std[free], 1e-30
         )
         determined = 1 - self.posterior.variance / parameters.std[free] ** 2
-        for name in (*IMPEDANCES, "kvar level", *parameters.gain_groups * of_gains):
+        for name in (*IMPEDANCES, "kvar level", "unbalance", *parameters.gain_groups * of_gains):
             if (own := parameters.group[free] == name).any():
                 weight = 2.0 if name in parameters.gain_groups else 0.1
                 spread = np.sqrt(
