@@ -4,12 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri
 
 from estimator.arrays import Floats, Ints
 from estimator.stored import stored_as
 
 MAD_TO_STD = 1.48
 """A Gaussian's standard deviation, in median absolute deviations."""
+
+Z_90 = float(ndtri(0.95))
+"""Half a 90% interval, in standard deviations."""
 
 
 def mean_of(values: Floats, axis: int = 0) -> Floats:

@@ -30,6 +30,7 @@ class Element:
     rating_a: float = float("nan")
     device: str = ""  # for a line that is made to open: "switch", "breaker", "recloser" or "fuse"
     closed_admittance: Complexes | None = None  # for an open line that could close between two live buses
+    length_km: float = float("nan")  # of a line, if its model gives a unit
 
     @property
     def kind(self) -> str:

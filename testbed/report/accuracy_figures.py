@@ -5,12 +5,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from estimator.arrays import Floats
+from estimator.statistics import Z_90
 from testbed.evaluation.metrics import NO_CURRENT_A, SMALL
 from testbed.evaluation.runner import Outcome
 from testbed.report.comparison import Comparison, name, shares_pct
 from testbed.report.feeder_map import colour_buses, draw_feeder, map_note
 from testbed.report.page import Figure, canvas, figure, legend, text
-from testbed.report.timeline import Timeline
+from testbed.report.timeline import Timeline, magnitude_band
 
 WEEK_H = 168
 MOST_DOTS = 700
@@ -67,19 +68,28 @@ def week(run: Comparison) -> Figure | None:
     unread_kw = np.where(reference.scored & ~metered.metering.live, reference.kw, np.nan)
     if (k := _median(shares_pct(kw - unread_kw, unread_kw, 0))) is not None:
         title = f"{metered.network.customer_names[k]}, a customer without a live meter"
-        panels.append((title, "load (kW)", unread_kw[:, k], kw[:, k], estimates.power_std[:, k, 0]))
+        band = kw[:, [k]] + Z_90 * estimates.power_std[:, k, :1] * [-1, 1]
+        panels.append((title, "load (kW)", unread_kw[:, k], np.clip(kw[:, k], *band.T), band))
     true_a, found_a = np.abs(reference.current_a), np.abs(estimates.current_a)
     carrying = reference.branches & (true_a.mean(axis=0) > NO_CURRENT_A)
     if (k := _median(np.where(carrying, shares_pct(found_a - true_a, true_a, 0), np.nan))) is not None:
         title = f"{metered.network.branch_names[k]}, a line"
-        panels.append((title, "current (A)", true_a[:, k], found_a[:, k], estimates.current_std_a[:, k]))
+        panels.append(
+            (
+                title,
+                "current (A)",
+                true_a[:, k],
+                found_a[:, k],
+                magnitude_band(found_a[:, k], estimates.current_std_a[:, k]),
+            )
+        )
     if not panels:
         return None
     timeline, drawing = Timeline(run.time[rows], metered.metering.step_h), canvas(0.8 + 2.2 * len(panels))
     axes = drawing.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-    for ax, (title, unit, true, found, std) in zip(axes, panels, strict=True):
+    for ax, (title, unit, true, found, band) in zip(axes, panels, strict=True):
         timeline.line(ax, true[rows], "truth", "#1c2128", width=1.0)
-        timeline.line(ax, found[rows], f" {name(run.lead)}", run.colour(run.lead), std[rows])
+        timeline.line(ax, found[rows], f" {name(run.lead)}", run.colour(run.lead), band[rows])
         ax.set_title(title, loc="left", fontsize="medium")
         ax.set_ylabel(unit)
     timeline.label(axes[-1])

@@ -1,4 +1,4 @@
-"""What a run's figures rest on: its set-up, what is made up, and what the words mean."""
+"""What a run's figures rest on: its set-up, what is synthetic, and what the words mean."""
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,10 @@ DEFINITIONS = {
     "Scored lines": "The primary lines; on a feeder with none, every line.",
     "Current error": "Σ|phasor error| / Σ|phasor| over the scored lines. The methods are ranked by it.",
     "Voltage error": "The mean error of the magnitudes, in % of nominal, over the energised nodes.",
-    "WAPE": "Σ|error| / Σ|truth| over the scored loads: pseudo WAPE before BCSE, and load WAPE after it.",
-    "MAPE": "The mean of |error| / |truth|, leaving out values under 5% of that load's mean.",
+    "WAPE": "The weighted absolute percentage error, Σ|error| / Σ|truth|, over the scored loads: pseudo "
+    "WAPE before BCSE, and load WAPE after it.",
+    "MAPE": "The mean absolute percentage error, |error| / |truth|, leaving out "
+    "values under 5% of that load's mean.",
     "Precision (1/kW²)": "One over the variance of the pseudo-measurements' errors. Higher is better.",
     "Lost step": "One with no state, or with none of the pseudo-measurements that it needed.",
     "Coverage": "How often the truth lay in the stated 90% interval. The ideal is 90%.",
@@ -91,7 +93,7 @@ def setup_table(run: Comparison) -> Table:
     ]
     for outcome in run.shown:
         keys = outcome.method.model_dump(exclude_defaults=True) | {
-            "defence": "on" if outcome.defended else "off"
+            "bad-data detection": "on" if outcome.defended else "off"
         }
         rows.append(("Leak diagnostic" if outcome.leak else "Method", _keys(keys)))
     return Table(

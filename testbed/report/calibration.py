@@ -7,6 +7,9 @@ import pandas as pd
 
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.calibration.calibrate import Calibration
+from estimator.measurements.readings import Readings
+from testbed.report.explorer.build import correction_marks, explorer
+from testbed.report.explorer.held_out import held_out_quantities
 from testbed.report.feeder_map import draw_feeder, map_note, points
 from testbed.report.page import Figure, Part, Table, canvas, count, figure, legend, render, section, text
 from testbed.report.timeline import span
@@ -28,7 +31,11 @@ BEFORE, AFTER = "#e69f00", "#0072b2"
 
 
 def calibration_report(
-    feeder: str, calibration: Calibration, table: pd.DataFrame, notes: Sequence[str]
+    feeder: str,
+    calibration: Calibration,
+    table: pd.DataFrame,
+    notes: Sequence[str],
+    history: Readings | None = None,
 ) -> str:
     visits = int((table["check"] != "").sum())
     answer = [
@@ -41,6 +48,7 @@ def calibration_report(
             f"{text(rms[1])}% (root mean square), against {text(rms[0])}% before."
         )
     sections = [
+        section("Explore the feeder", [_explorer(calibration, table, history)]),
         section("What to check", [changes_map(calibration, table), crew_table(table)]),
         section("The fit on held-out days", [residual_figure(calibration)]),
         section("What the data cannot tell", [*calibration.notes, _LIMITS]),
@@ -64,6 +72,18 @@ _LIMITS = (
 )
 
 
+def _explorer(calibration: Calibration, table: pd.DataFrame, history: Readings | None) -> Part:
+    metered = MeteredNetwork(calibration.network, calibration.metering)
+    quantities = held_out_quantities(calibration, metered, history) if history else {}
+    time, subject = pd.DatetimeIndex([]), "This is the calibrated model."
+    if quantities and calibration.held_out:
+        time = calibration.held_out.time
+        subject = (
+            "This is the state of the calibrated model on the held-out days, from the history's readings."
+        )
+    return explorer(subject, metered, time, quantities, correction_marks(table))
+
+
 def crew_table(table: pd.DataFrame) -> Part:
     visits = table[table["check"] != ""]
     if visits.empty:
@@ -83,6 +103,7 @@ def crew_table(table: pd.DataFrame) -> Part:
         "impedances and "
         "gains that need no visit. How sure is the probability under our model of the errors, at most 99.9%.",
         shown[list(headings)].rename(columns=headings),
+        place="Element",
     )
 
 

@@ -1,7 +1,7 @@
 """The part of a run's report that sets calibration beside the faults that were put in the model."""
 
 from testbed.evaluation.calibration import score_calibration
-from testbed.report.calibration import changes_map, residual_figure
+from testbed.report.calibration import changes_map, crew_table, residual_figure
 from testbed.report.comparison import Comparison
 from testbed.report.page import Part, Table
 from testbed.results.corrections import calibration_words, corrections_table
@@ -33,6 +33,11 @@ def scores(run: Comparison) -> Part:
 
 def findings_map(run: Comparison) -> Part:
     return changes_map(run.runner.calibration, corrections_table(run.runner.calibration))
+
+
+def findings(run: Comparison) -> Part:
+    calibration = run.runner.calibration
+    return crew_table(corrections_table(calibration)) if calibration.findings else None
 
 
 def residuals(run: Comparison) -> Part:

@@ -12,7 +12,7 @@ def rejection_words(tables: Tables) -> str:
     rejected, readings = int(meters["rejected"].sum()), int(meters["readings"].sum())
     settings = int((tables["rejected"]["quantity"] == "setting").sum())
     return (
-        f"The defence rejected {rejected:,} of {count(readings, 'live reading')} "
+        f"Bad-data detection rejected {rejected:,} of {count(readings, 'live reading')} "
         f"({text(100 * rejected / max(readings, 1))}%)"
         + (f", corrected {count(settings, 'control setting')}," if settings else "")
         + f" and named {count(len(suspects), 'suspect meter')}."
@@ -40,6 +40,8 @@ def suspects_table(tables: Tables) -> Table | None:
         "Meters with a lasting fault: those still at fault come first, then those named for longest.",
         pick(tables["suspects"].round({"hours": 0}).astype({"hours": int}), columns),
         most_rows=500,
+        place="Meter",
+        time="First named",
     )
 
 

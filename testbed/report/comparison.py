@@ -11,8 +11,10 @@ from estimator.arrays import Ints
 from estimator.pipeline.estimate import Estimates
 from testbed.evaluation.metrics import Reference
 from testbed.evaluation.runner import Outcome, Runner, best_of
+from testbed.evaluation.truth_tables import truth_tables
 from testbed.report.page import METHOD_COLOURS, colours
 from testbed.report.timeline import Timeline
+from testbed.results.planning import flow_tables
 from testbed.results.state_tables import Tables
 
 MOST_CELLS = 1_000_000
@@ -50,6 +52,18 @@ class Comparison:
     @cached_property
     def lead_tables(self) -> Tables:
         return self.runner.tables(self.lead)
+
+    @cached_property
+    def truth(self) -> Tables:
+        experiment, simulation = self.runner.experiment, self.runner.simulation
+        true = simulation.truth
+        return truth_tables(experiment, simulation) | flow_tables(
+            experiment.feeder.network,
+            self.time,
+            true.voltage_v,
+            true.current_a,
+            true.settings[experiment.test],
+        )
 
     @property
     def checks(self) -> Tables:

@@ -11,10 +11,13 @@ from matplotlib.colors import Normalize
 
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.readings import Readings
+from estimator.statistics import Z_90
 from testbed.report import checks
+from testbed.report.explorer.build import explorer, suspect_marks
+from testbed.report.explorer.quantities import state_quantities
 from testbed.report.feeder_map import colour_buses, draw_feeder, map_note, points
 from testbed.report.page import Figure, Part, Table, canvas, count, figure, legend, render, section, text
-from testbed.report.timeline import Z_90, Timeline, span
+from testbed.report.timeline import Timeline, magnitude_band, span
 from testbed.results.state_tables import LIKELY, VOLTAGE_LIMITS_PU, Tables, ratings_a
 
 LIMITS = "{:g} to {:g} pu".format(*VOLTAGE_LIMITS_PU)
@@ -105,7 +108,7 @@ def _answer(method: str, state: State) -> list[str]:
     answer.append(
         checks.rejection_words(tables)
         if "meters" in tables
-        else "The defence was off: no reading was checked."
+        else "Bad-data detection was off: no reading was checked."
     )
     flagged = int((tables["status"]["status"] != "ok").sum())
     return answer + [f"Mind the {count(flagged, 'flagged step')}, listed below."] * (flagged > 0)
@@ -119,6 +122,12 @@ def _holdout_words(state: State) -> str:
         f"Hidden in turn, the live meters were predicted with an error of {text(overall['wape_pct'])}%, and "
         f"{text(overall['coverage_90_pct'])}% of their readings lay in the 90% interval."
     )
+
+
+def _explorer(state: State) -> Part:
+    quantities = state_quantities(state.metered, state.tables, state.readings, {})
+    subject = "This is the estimate, with the readings that it used."
+    return explorer(subject, state.metered, state.readings.time, quantities, suspect_marks(state.tables))
 
 
 def _voltage_map(state: State) -> Figure | None:
@@ -151,7 +160,7 @@ def _voltage_series(state: State) -> Figure | None:
         strict=True,
     ):
         values, std = (state.tables[table][node].to_numpy() for table in ("voltage_pu", "voltage_pu_std"))
-        state.timeline.line(ax, values, "estimate", COLOUR, std)
+        state.timeline.line(ax, values, "estimate", COLOUR, magnitude_band(values, std))
         ax.axhline(limit, color=LIMIT_COLOUR, linestyle="--", lw=1, label="limit")
         ax.set_title(f"{node}, the node with the {word} voltage", loc="left", fontsize="medium")
         ax.set_ylabel("voltage (pu)")
@@ -168,7 +177,8 @@ def _voltage_table(state: State) -> Table | None:
     rows = pd.concat([state.low.head(5).assign(end="lowest"), state.high.head(3).assign(end="highest")])
     table = {"Node": rows.index, "At its": rows["end"].to_numpy(), "When": rows["time"].array}
     table["Voltage (pu)"] = _intervals(rows, "{:.4f}".format)
-    return Table("The extreme voltages", "The 90% interval is in brackets.", pd.DataFrame(table))
+    caption = "The 90% interval is in brackets."
+    return Table("The extreme voltages", caption, pd.DataFrame(table), place="Node", time="When")
 
 
 def _loading_map(state: State) -> Figure | None:
@@ -199,7 +209,7 @@ def _loading_series(state: State) -> Figure | None:
     branch, drawing = state.peaks.index[0], canvas(3.0)
     ax = drawing.subplots()
     values, std = (state.tables[table][branch].to_numpy() for table in ("current_a", "current_a_std"))
-    state.timeline.line(ax, values, "estimate", COLOUR, std)
+    state.timeline.line(ax, values, "estimate", COLOUR, magnitude_band(values, std))
     if state.rated:
         rating_a = ratings_a(state.metered.network)[state.peaks["column"].iloc[0]]
         ax.axhline(rating_a, color=LIMIT_COLOUR, linestyle="--", lw=1, label="rating")
@@ -224,7 +234,7 @@ def _loading_table(state: State) -> Table | None:
         "Each at its peak, with the 90% interval in brackets. The ratings are the model's; OpenDSS assumes "
         "400 A for a line that states none."
     )
-    return Table("The most loaded lines", caption, pd.DataFrame(table))
+    return Table("The most loaded lines", caption, pd.DataFrame(table), place="Conductor", time="When")
 
 
 def _violations(state: State) -> Table | str:
@@ -246,7 +256,7 @@ def _violations(state: State) -> Table | str:
         f"Those with a probability of {LIKELY:.0%} or more, at some step, of a voltage outside {LIMITS} or a "
         "current over the rating. The 90% interval is in brackets."
     )
-    return Table("Nodes and lines at risk", caption, pd.DataFrame(table), most_rows=25)
+    return Table("Nodes and lines at risk", caption, pd.DataFrame(table), 25, "Node or conductor", "Worst at")
 
 
 def _intervals(rows: pd.DataFrame, write: Callable[[float], str]) -> list[str]:
@@ -263,7 +273,7 @@ def _rejected(state: State) -> Table | None:
     table = table.sort_values("size", ascending=False, kind="stable").reset_index()
     columns = {"element": "Meter", "quantity": "Reading", "size": "Rejected", "min": "First", "max": "Last"}
     caption = "The most often rejected come first. rejected.parquet lists every reading."
-    return Table("Rejected readings", caption, checks.pick(table, columns), most_rows=15)
+    return Table("Rejected readings", caption, checks.pick(table, columns), 15, "Meter", "First")
 
 
 def _holdout_figure(state: State) -> Figure | None:
@@ -320,6 +330,7 @@ def _if_defended(part: Callable[[Tables], Part]) -> Callable[[State], Part]:
 
 
 SECTIONS: dict[str, list[Callable[[State], Part]]] = {
+    "Explore the feeder": [_explorer],
     "Voltages": [_voltage_map, _voltage_series, _voltage_table],
     "Line loading": [_loading_map, _loading_series, _loading_table],
     "Likely violations": [_violations],

@@ -1,4 +1,4 @@
-"""The defence against the faults that were injected."""
+"""Bad-data detection, against the faults that were injected."""
 
 import numpy as np
 import pandas as pd
@@ -95,10 +95,10 @@ def defence_effect(run: Comparison) -> Table | None:
     if not (pair := defence_pair(run)):
         return None
     table = pick(pd.DataFrame([outcome.metrics for outcome in pair]), SCORES)
-    table.insert(0, "Defence", ["with", "without"])
+    table.insert(0, "Bad-data detection", ["with", "without"])
     return Table(
-        f"The error of {name(pair[0])}, with and without the defence",
-        "The same trained model on the same readings. Without the defence it believes every one.",
+        f"The error of {name(pair[0])}, with and without bad-data detection",
+        "The same trained model on the same readings. Without the tests it believes every one.",
         table,
     )
 

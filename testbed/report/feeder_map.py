@@ -21,6 +21,13 @@ ENOUGH_COORDINATES = 0.5
 """The model's own coordinates are used if they place this share of the forks on the primary network."""
 
 
+def bus_positions(topology: Topology) -> tuple[Positions, bool]:
+    """Each bus's position, and whether those are the model's coordinates and not a diagram's."""
+    if positions := _from_coordinates(topology):
+        return positions, True
+    return dict.fromkeys(topology.graph, (0.0, 0.0)) | _tidy_tree(topology.tree, topology.root), False
+
+
 def draw_feeder(
     ax: Axes,
     metered: MeteredNetwork,
@@ -34,11 +41,9 @@ def draw_feeder(
     and ``read`` says which of its sensors gave any reading.
     """
     topology, network = metered.topology, metered.network
-    positions = _from_coordinates(topology)
-    if positions:
+    positions, to_scale = bus_positions(topology)
+    if to_scale:
         ax.set_aspect("equal", adjustable="datalim")
-    else:
-        positions = dict.fromkeys(topology.graph, (0.0, 0.0)) | _tidy_tree(topology.tree, topology.root)
     edges = list(topology.graph.edges)
     fed = np.array([min(topology.customers_below[a], topology.customers_below[b]) for a, b in edges])
     widths = 0.5 + 1.8 * np.sqrt(fed / len(network.customers))

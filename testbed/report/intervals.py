@@ -98,6 +98,7 @@ def worst_nodes(run: Comparison) -> Table | None:
         "The expected count is the sum of the steps' probabilities. It should be near the true count.",
         table.sort_values("Steps outside, expected", ascending=False, kind="stable"),
         most_rows=10,
+        place="Node",
     )
 
 

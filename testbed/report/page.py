@@ -5,8 +5,9 @@ from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from hashlib import sha256
 from io import BytesIO
-from itertools import cycle
+from itertools import cycle, repeat
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,14 @@ class Table:
     caption: str
     frame: pd.DataFrame
     most_rows: int = 200
+    place: str | None = None  # a column that names places on the map; each row's first cell links there
+    time: str | None = None  # the column of the times that those links go to
+
+    @property
+    def links(self) -> list[tuple[str, int | None]]:
+        shown = self.frame.head(self.most_rows)
+        times = map(milliseconds, shown[self.time]) if self.time else repeat(None)
+        return list(zip(shown[self.place], times, strict=False)) if self.place else []
 
     @property
     def rows(self) -> list[list[str]]:
@@ -66,6 +75,21 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Explorer:
+    """The interactive map, of which a page has at most one. ``explorer/build.py`` makes it."""
+
+    caption: str
+    data: str  # JSON without a "<", so that no name in it can end its element
+    script: str
+    style: str
+
+    @property
+    def script_hash(self) -> str:
+        """The page lets no other script run."""
+        return "sha256-" + b64encode(sha256(self.script.encode()).digest()).decode()
+
+
+@dataclass(frozen=True)
 class Section:
     """Shown in this order. One with no content is left out."""
 
@@ -73,6 +97,12 @@ class Section:
     paragraphs: Sequence[str] = ()
     figures: Sequence[Figure] = ()
     tables: Sequence[Table] = ()
+    explorer: Explorer | None = None
+
+
+def milliseconds(time: Any) -> int | None:
+    """A time as the explorer knows it."""
+    return None if pd.isna(time) else int(pd.Timestamp(time).value // 1_000_000)
 
 
 def text(value: Any) -> str:
@@ -130,10 +160,12 @@ def render(title: str, answer: str | Sequence[str], sections: Iterable[Section])
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.filters["base64"] = lambda png: b64encode(png).decode()
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
+    shown = [part for part in sections if part.paragraphs or part.figures or part.tables or part.explorer]
     return template.render(
         title=title,
         answer=[answer] if isinstance(answer, str) else answer,
-        sections=[section for section in sections if section.paragraphs or section.figures or section.tables],
+        sections=shown,
+        explorer=next((part.explorer for part in shown if part.explorer), None),
     )
 
 
@@ -149,7 +181,7 @@ def legend(drawing: Canvas, columns: int = 4) -> None:
         drawing.legend(handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False)
 
 
-Part = str | list[str] | Figure | Table | None
+Part = str | list[str] | Figure | Table | Explorer | None
 
 
 def section(title: str, parts: Iterable[Part]) -> Section:
@@ -160,4 +192,5 @@ def section(title: str, parts: Iterable[Part]) -> Section:
         [part for part in flat if isinstance(part, str)],
         [part for part in flat if isinstance(part, Figure)],
         [part for part in flat if isinstance(part, Table)],
+        next((part for part in flat if isinstance(part, Explorer)), None),
     )

@@ -17,7 +17,10 @@ from testbed.report import (
     loop_figures,
 )
 from testbed.report.comparison import Comparison, name
+from testbed.report.explorer.build import correction_marks, explorer, suspect_marks
+from testbed.report.explorer.quantities import state_quantities
 from testbed.report.page import Part, Table, count, render, section, text
+from testbed.results.corrections import corrections_table
 
 LEAK = (
     "is a leak, not a method: it feeds each customer its own reading, which no estimator has. It shows "
@@ -73,8 +76,8 @@ def _answer(run: Comparison) -> list[str]:
     if pair := faults.defence_pair(run):
         defended, bare = (_pct(outcome, "current_error_pct") for outcome in pair)
         words.append(
-            f"Faults were injected. The current error of {name(pair[0])} is {defended} with the defence "
-            f"against bad data, and {bare} without it."
+            f"Faults were injected. The current error of {name(pair[0])} is {defended} with bad-data "
+            f"detection, and {bare} without it."
         )
     if losers := [outcome for outcome in run.shown if outcome.metrics["lost_steps"]]:
         losses = "; ".join(f"{name(loser)} lost {loser.metrics['lost_steps']:,}" for loser in losers)
@@ -177,11 +180,26 @@ def _flagged(run: Comparison) -> Table | str:
     )
 
 
+def _explorer(run: Comparison) -> Part:
+    runner, tables = run.runner, run.lead_tables
+    readings = runner.validated(run.lead.defended).readings
+    return explorer(
+        f"This is the estimate of {name(run.lead)}, with the readings that it used and the truth.",
+        runner.metered,
+        run.time,
+        state_quantities(runner.metered, tables, readings, run.truth),
+        [*suspect_marks(run.checks), *correction_marks(corrections_table(runner.calibration))],
+    )
+
+
 SECTIONS: dict[str, list[Callable[[Comparison], Part]]] = {
     "Comparison": [
         background.filled_words,
         _ranking,
         _leaks,
+    ],
+    "Explore the feeder": [
+        _explorer,
     ],
     "The feeder": [
         accuracy_figures.error_map,
@@ -201,6 +219,7 @@ SECTIONS: dict[str, list[Callable[[Comparison], Part]]] = {
         calibration_scores.words,
         calibration_scores.scores,
         calibration_scores.findings_map,
+        calibration_scores.findings,
         calibration_scores.residuals,
     ],
     "Intervals": [

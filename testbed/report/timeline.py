@@ -3,13 +3,10 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from scipy.stats import norm
 
 from estimator.arrays import Floats
 from estimator.measurements.calendar import HOUR_NS, instants
-
-Z_90 = float(norm.ppf(0.95))
-"""Half a 90% interval, in standard deviations."""
+from estimator.statistics import Z_90
 
 MOST_TICKS = 8
 
@@ -24,16 +21,22 @@ class Timeline:
         self._after_gap = np.flatnonzero(steps > 1.5) + 1
 
     def line(
-        self, ax: Axes, values: Floats, label: str, colour: str, std: Floats | None = None, width: float = 1.2
+        self,
+        ax: Axes,
+        values: Floats,
+        label: str,
+        colour: str,
+        band: Floats | None = None,
+        width: float = 1.2,
     ) -> None:
-        """A series, with its 90% band if ``std`` is given. A step with no neighbour is a dot with a bar."""
+        """A series, with any (time, 2) ends of its 90% band. A step with no neighbour is a dot with a bar."""
         x, y = self._broken(self.x), self._broken(values)
         known = np.pad(np.isfinite(y), 1)
         alone = known[1:-1] & ~known[:-2] & ~known[2:]
         ax.plot(x, y, color=colour, lw=width, label=label)
         ax.scatter(x[alone], y[alone], color=colour, s=14, zorder=3)
-        if std is not None:
-            low, high = y - Z_90 * self._broken(std), y + Z_90 * self._broken(std)
+        if band is not None:
+            low, high = map(self._broken, band.T)
             ax.fill_between(x, low, high, color=colour, alpha=0.25, lw=0, label="90% interval")
             ax.vlines(x[alone], low[alone], high[alone], color=colour, alpha=0.25, lw=6)
 
@@ -56,6 +59,11 @@ class Timeline:
 
     def _broken(self, values: Floats) -> Floats:
         return np.insert(np.asarray(values, dtype=float), self._after_gap, np.nan)
+
+
+def magnitude_band(values: Floats, std: Floats) -> Floats:
+    """(time, 2): the 90% interval of a magnitude, which is never below zero."""
+    return np.column_stack([np.maximum(values - Z_90 * std, 0), values + Z_90 * std])
 
 
 def span(time: pd.DatetimeIndex) -> str:

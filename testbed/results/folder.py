@@ -17,6 +17,7 @@ import pandas as pd
 
 from estimator.errors import InputError
 from feeders.opendss.paths import label
+from testbed.results.parquet import write_parquet
 
 MANIFEST = ".dsse-results.json"
 """Marks a folder as ours, and lists the files that we put in it."""
@@ -28,8 +29,17 @@ EDITABLE = (".yaml", ".dss")
 CLOCK_SLACK_S = 2
 """Some file systems keep times no finer than this."""
 
-_PLAIN = {"compression": None, "use_dictionary": False, "write_statistics": False}
-"""Series of measured floats do not compress, and trying takes most of the time to write them."""
+LISTS = (
+    "suspects",
+    "meters",
+    "detection",
+    "violations",
+    "holdout",
+    "events",
+    "transformers",
+    "voltage_profile",
+)
+"""The tables that people read."""
 
 
 def claim(out: Path, kind: str) -> list[str]:
@@ -248,10 +258,10 @@ def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
     """Series go to Parquet; the lists that people read go to CSV."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
-        if name in ("suspects", "meters", "detection", "violations", "holdout", "events"):
+        if name in LISTS:
             (folder / f"{name}.csv").write_bytes(csv_bytes(table))
         else:
-            table.to_parquet(folder / f"{name}.parquet", **({} if "time" in table else _PLAIN))
+            write_parquet(table, folder / f"{name}.parquet")
 
 
 LIBRARIES = (

@@ -47,7 +47,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
-        self.open = tag
+        self.open = self.open if tag == "a" else tag
         if tag == "img":
             self.images.append(dict(attributes))
         if tag == "tr":
@@ -233,7 +233,7 @@ def test_with_every_meter_live_no_load_is_scored_and_the_methods_tie():
     found = report(*run(**ONE_DAY, meters={"penetration": 1}, methods=["mle", "linear"], defence=False))
     assert "equally well" in found.answer and "No load is scored" in found.words
     assert set(found.table("The methods")["Load WAPE (%)"]) == {"–"}
-    assert not found.shows("pseudo-") and "defence rejected" not in found.words
+    assert not found.shows("pseudo-") and "detection rejected" not in found.words
 
 
 def test_generation_on_a_primary_network_with_no_meter():
@@ -315,5 +315,5 @@ def test_an_estimate_of_one_step_without_the_defence_or_a_smart_meter(fitted, tm
     high = estimate.tables["voltage_pu"].iloc[0] > 1.05
     assert high.any() and found.answer.startswith(f"{high.sum()} nodes may be outside")
     assert set(found.table("at risk")["Node or conductor"]) == set(high.index[high])
-    for words in ("one step", "defence was off", "could not be checked"):
+    for words in ("one step", "detection was off", "could not be checked"):
         assert words in found.words
