@@ -18,6 +18,7 @@ from estimator.linalg.multifrontal_plan import RIGHT_SIDE, Queries, Terms
 from estimator.measurements.sensors import branch_of
 from estimator.network import GROUND
 from estimator.network.topology import Topology
+from estimator.network.transformers import Transformers
 
 ROTATION = np.exp(0.25j * np.pi)
 """Kirchhoff's law is turned by this, so that every pivot is safe in resistive and in reactive networks."""
@@ -79,6 +80,11 @@ class Equations:
         self.port_owner = np.repeat(np.arange(customers), [len(c.ports) for c in network.customers])
         self.on_branch, self.on_bus = np.flatnonzero(sensors.on_branch), np.flatnonzero(~sensors.on_branch)
         self.branch_matrix = network.current_matrix(network.branches)
+        transformers = Transformers.of(network)
+        told = ~transformers.tapped[transformers.owner] & (
+            abs(transformers.matrix) @ network.base_v <= STIFF_A
+        )
+        self.transformer_matrix, self.transformer_told = transformers.matrix[np.flatnonzero(told)], told
         self.stiff = np.flatnonzero(abs(self.branch_matrix) @ network.base_v > STIFF_A)
 
         unknown = _Counter()
@@ -311,8 +317,9 @@ class Equations:
             self.sensors.ports[sensor, end],
             1.0 - 2 * end + 0j,
         )
-        entries = self.branch_matrix.tocoo()
-        of_sums(ask("current", entries.shape[0]), entries.row, entries.col, entries.data)
+        for kind, matrix in (("current", self.branch_matrix), ("transformer", self.transformer_matrix)):
+            entries = matrix.tocoo()
+            of_sums(ask(kind, entries.shape[0]), entries.row, entries.col, entries.data)
         row, column, weight, target = (np.concatenate(part) for part in zip(*parts, strict=True))
         key = (target * self.unknowns + np.minimum(row, column)) * self.unknowns + np.maximum(row, column)
         _, first, back = np.unique(key, return_index=True, return_inverse=True)

@@ -41,6 +41,7 @@ class Uncertainty:
     voltage_std_pu: Floats  # (time, node) of the magnitude
     current_std_a: Floats  # (time, branch) of the magnitude
     current_variance_a2: Floats  # (time, branch) of the phasor
+    transformer_std_a: Floats  # (time, conductor); NaN for a regulator, whose voltages do not tell it
     redundancy: Floats  # (time, sensor) the share of a sensor's own error that stays in its residual
     unobservable: Bools  # (time, customer)
 
@@ -238,11 +239,16 @@ class BCSE:
         redundancy[:, sensors.on_branch] *= -found["flow"][..., 0]
         redundancy[:, ~sensors.on_branch] = 1 - estimated / redundancy[:, ~sensors.on_branch]
         power_std = np.sqrt(np.maximum(found["power"][..., ::2], 0))
+        transformer_std_a = np.full((len(answers), len(equations.transformer_told)), np.nan)
+        transformer_std_a[:, equations.transformer_told] = np.sqrt(
+            _along(found["transformer"], (equations.transformer_matrix @ voltage_v.T).T)
+        )
         return Uncertainty(
             power_std=power_std,
             voltage_std_pu=np.sqrt(_along(found["voltage"], voltage_v)) / self.network.base_v,
             current_std_a=np.sqrt(_along(current, self.current_a(voltage_v))),
             current_variance_a2=np.maximum(current[..., 0] + current[..., 2], 0),
+            transformer_std_a=transformer_std_a,
             redundancy=np.where(np.isnan(telemetry.value), np.nan, np.clip(redundancy, 0, 1)),
             unobservable=(np.isnan(loads.mean) & (power_std > self._vague / UNKNOWN_RATINGS)).any(axis=-1),
         )

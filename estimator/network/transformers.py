@@ -1,18 +1,28 @@
 """What the transformers carry and lose, from the voltages at their terminals."""
 
 from functools import cached_property
+from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
 from scipy import sparse
 
-from estimator.arrays import Bools, Complexes, Floats
+from estimator.arrays import Bools, Complexes, Floats, Ints
 from estimator.network.elements import GROUND, Network
 
 KINDS = ("transformer", "autotrans")
 
+_KNOWN: WeakKeyDictionary[Network, "Transformers"] = WeakKeyDictionary()
+
 
 class Transformers:
     """A network's transformers, regulators included. Their currents are those into the first winding."""
+
+    @classmethod
+    def of(cls, network: Network) -> "Transformers":
+        """The same one for as long as the network lives, since a running estimator asks at every step."""
+        if network not in _KNOWN:
+            _KNOWN[network] = cls(proxy(network))
+        return _KNOWN[network]
 
     def __init__(self, network: Network) -> None:
         self.network = network
@@ -31,6 +41,7 @@ class Transformers:
         self.nodes = np.array([network.elements[e].nodes[0, p] for e, p in self.conductors], dtype=int)
         ratings = np.array([network.elements[index].rating_a for index in self.elements], dtype=float)
         self.rating_a = np.where(ratings > 0, ratings, np.nan)
+        self._volts = np.bincount(self.owner, network.base_v[self.nodes], len(self.names))
         self.tapped = np.isin(self.elements, [control.element for control in network.controls])
 
     @cached_property
@@ -41,9 +52,8 @@ class Transformers:
     @cached_property
     def rating_kva(self) -> Floats:
         """(transformer,): the normal rating, at the nominal voltage."""
-        volts = np.bincount(self.owner, self.network.base_v[self.nodes], len(self.names))
         return np.asarray(
-            self.rating_a * volts / 1000 * np.where(self._between_two_phases, np.sqrt(3) / 2, 1)
+            self.rating_a * self._volts / 1000 * np.where(self._between_two_phases, np.sqrt(3) / 2, 1)
         )
 
     @cached_property
@@ -86,43 +96,38 @@ class Transformers:
             np.maximum.reduceat(values, np.flatnonzero(np.diff(self.owner, prepend=-1)), axis=1)
         )
 
-    def completed_std_a(self, std_a: Floats, line_std_a: Floats, power_std: Floats) -> Floats:
-        """(time, conductor) deviations, with a bound from Kirchhoff's law in place of each NaN.
+    def std_bound_a(self, std_a: Floats, line_std_a: Floats, power_std: Floats) -> Floats:
+        """(time, conductor): by Kirchhoff's law, the sum of the deviations of all else at the far end.
 
-        A regulator's impedance is so small, and changes so with its tap, that its voltages do not tell how
-        uncertain its current is. But that is at most the sum of the deviations of all else at its far end,
-        or at its near end; and with one line there, it is that line's.
+        With one line there, this is that line's own deviation. ``std_a`` is the transformers' own.
         """
-        network, std_a = self.network, std_a.copy()
-        unknown = np.isnan(std_a).all(axis=0)
-        for own in np.unique(self.owner[unknown]):
-            mine, ends = self.owner == own, network.elements[self.elements[own]].nodes
-            bounds = []
-            for side in (ends[0], ends[1:].ravel()):
-                nodes = {node for node in side.tolist() if node != GROUND and network.energised[node]}
-                if nodes and not nodes & {*network.source_nodes.tolist(), *self._far_nodes(own)}:
-                    lines = self._line_ends[:, sorted(nodes)] @ network.base_v[sorted(nodes)]
-                    others = np.isin(self.nodes, list(nodes)) & ~mine
-                    loads = [k for k, c in enumerate(network.customers) if nodes & set(c.ports.flat)]
-                    bounds.append(
-                        line_std_a @ lines
-                        + std_a[:, others] @ network.base_v[self.nodes[others]]
-                        + 1000 * np.linalg.norm(power_std[:, loads], axis=-1).sum(axis=1)
-                    )
-            if bounds:
-                std_a[:, mine] = (np.fmin.reduce(bounds) / network.base_v[self.nodes[mine]].sum())[:, None]
-        return std_a
-
-    def _far_nodes(self, but: int) -> set[int]:
-        """The nodes of the other transformers' later windings, whose currents are not at hand."""
-        own = self.network.elements[self.elements[but]].nodes
-        later = [self.network.elements[e].nodes[1:].ravel() for e in np.delete(self.elements, but)]
-        return {node for nodes in later for node in nodes.tolist()} - set(own[1:].ravel().tolist())
+        from_transformers, from_lines, from_customers = self._at_far_end
+        volt_amperes = (
+            np.nan_to_num(std_a) @ from_transformers
+            + line_std_a @ from_lines
+            + 1000 * np.linalg.norm(power_std, axis=-1) @ from_customers
+        )
+        return np.asarray((volt_amperes / self._volts)[:, self.owner])
 
     @cached_property
-    def _line_ends(self) -> sparse.csc_array:
-        """(branch, node + 1): 1 where a line's conductor ends at a node."""
+    def _at_far_end(self) -> list[sparse.csr_array]:
+        """(conductor, branch or customer; transformer): its volts at the later windings' nodes, or 1."""
         network = self.network
-        ends = np.array([network.elements[e].nodes[:, p] for e, p in network.branches], dtype=int)
-        size, rows = len(network.nodes) + 1, np.repeat(np.arange(len(ends)), 2)
-        return sparse.csc_array((np.ones(len(rows)), (rows, ends.ravel() % size)), shape=(len(ends), size))
+        volts = sparse.diags_array(network.base_v)
+        far = self._touching([network.elements[index].nodes[1:] for index in self.elements]).T
+        near = self._touching(list(self.nodes[:, None])) @ volts @ far
+        own = sparse.csr_array(
+            (np.ones(len(self.owner)), (np.arange(len(self.owner)), self.owner)), near.shape
+        )
+        return [
+            near - near * own,
+            self._touching([network.elements[e].nodes[:, p] for e, p in network.branches]) @ volts @ far,
+            (self._touching([customer.ports for customer in network.customers]) @ far).sign(),
+        ]
+
+    def _touching(self, groups: list[Ints]) -> sparse.csr_array:
+        """(group, node): 1 at each energised node of a group."""
+        live = self.network.energised
+        pairs = {(k, n) for k, nodes in enumerate(groups) for n in nodes.flat if n != GROUND and live[n]}
+        rows, columns = np.array(list(pairs), dtype=int).reshape(-1, 2).T
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(groups), len(live)))

@@ -7,8 +7,10 @@ import numpy as np
 from estimator.arrays import Bools, Complexes, Floats
 from estimator.bcse import LoadPrior, State
 from estimator.bcse.metered_network import FOLDS, MeteredNetwork
+from estimator.loads.limits import interval_kw, known_limits_kw
 from estimator.measurements.readings import Readings
 from estimator.methods.base import Pseudo
+from estimator.network.transformers import Transformers
 from estimator.parallel import Progress, silent
 from estimator.pipeline.train import FittedModel
 from estimator.pipeline.validate import ValidatedReadings
@@ -38,6 +40,9 @@ class Estimates:
     status: np.ndarray  # (time,) "ok", or what went wrong
     trace: dict[str, Floats]
     switch_states: np.ndarray  # (time,) of ``SwitchState``
+    settings: Floats  # (time, control)
+    transformer_std_a: Floats  # (time, conductor of ``Transformers``)
+    kw_interval: Floats  # (time, customer, 2): 90%, within what is known of the customer
 
 
 class OnlineEstimator:
@@ -46,6 +51,9 @@ class OnlineEstimator:
     def __init__(self, trained: FittedModel, metered: MeteredNetwork) -> None:
         self.trained, self.metered = trained, metered
         self.memory = trained.predictor.start()
+        self._limits_kw = known_limits_kw(
+            metered.network, trained.thresholds.span, trained.imputed_variance_kw2 > 0
+        )
 
     def advance(self, validated: ValidatedReadings, progress: Progress = silent) -> Estimates:
         readings, parts = validated.readings, []
@@ -56,7 +64,7 @@ class OnlineEstimator:
                 part = self._estimate(
                     readings.between(start, stop), validated.reported[start:stop], states[start:stop]
                 )
-                parts.append(_with_doubts(part))
+                parts.append(self._completed(part))
                 progress("estimating", stop, len(readings))
         joined = {
             name: np.concatenate([getattr(p, name) for p in parts])
@@ -103,6 +111,29 @@ class OnlineEstimator:
             status=status,
             trace={name: own.trace[name].astype(np.float32) for name in predictor.reported_trace},
             switch_states=states,
+            settings=readings.settings,
+            transformer_std_a=state.uncertainty.transformer_std_a * max(loads, currents),
+            kw_interval=np.empty_like(state.power),  # ``_completed`` fills it, once all doubt is known
+        )
+
+    def _completed(self, estimates: Estimates) -> Estimates:
+        """With all its doubts, which reach the transformers through the lines and loads that those feed."""
+        network, std_a = self.metered.network, estimates.transformer_std_a
+        transformers, before = (
+            Transformers.of(network),
+            (estimates.current_std_a.copy(), estimates.power_std.copy()),
+        )
+        estimates = _with_doubts(estimates)
+        after = estimates.current_std_a, estimates.power_std
+        added = (np.sqrt(np.maximum(new**2 - old**2, 0)) for new, old in zip(after, before, strict=True))
+        std_a = np.hypot(std_a, transformers.std_bound_a(np.zeros_like(std_a), *added))
+        regulating = np.isnan(std_a)
+        for _ in range(2):  # one regulator may feed another
+            std_a = np.where(regulating, transformers.std_bound_a(std_a, *after), std_a)
+        return replace(
+            estimates,
+            transformer_std_a=np.where(estimates.voltage_v[:, transformers.nodes] == 0, 0.0, std_a),
+            kw_interval=interval_kw(estimates.power[..., 0], estimates.power_std[..., 0], self._limits_kw),
         )
 
     def _step(self, readings: Readings, reported: Bools) -> tuple[Pseudo, Pseudo]:
@@ -197,6 +228,7 @@ def solve(metered: MeteredNetwork, readings: Readings, pseudo: LoadPrior) -> tup
         state.uncertainty.power_std,
         state.uncertainty.voltage_std_pu,
         state.uncertainty.current_std_a,
+        state.uncertainty.transformer_std_a,
     ):
         values[lost] = np.nan
     for step in np.flatnonzero(state.uncertainty.unobservable.any(axis=1) & ~lost):

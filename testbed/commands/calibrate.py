@@ -96,7 +96,7 @@ def calibrate(
             _script(own.feeder.path, Path(out), edits.commands), encoding="utf-8"
         )
         (folder / "report.html").write_text(
-            calibration_report(own.feeder.name, found, table, own.notes), encoding="utf-8"
+            calibration_report(own.feeder.name, found, table, own.notes, own.history), encoding="utf-8"
         )
     return Calibrated(table, edits.commands, notes, Path(out).absolute() / "report.html")
 

@@ -26,7 +26,7 @@ from testbed.readings.long_table import LongReadings
 from testbed.results.bad_data_tables import check_tables, wholly_rejected
 from testbed.results.events import events_table
 from testbed.results.folder import claim, results_folder, write_file, write_tables
-from testbed.results.state_tables import Tables, estimate_tables, violations_table
+from testbed.results.state_tables import Tables, estimate_tables, series_tables, violations_table
 
 
 @dataclass(frozen=True)
@@ -244,7 +244,7 @@ class Stepper:
                 f"readings: give one step at a time, each later than the last; these start at {live.time[0]}."
             )
         validated = self._validator.validate(live)
-        tables = estimate_tables(metered.network, live.time, self._estimator.advance(validated))
+        tables = series_tables(metered.network, live.time, self._estimator.advance(validated))
         self._last_ns = int(instants(live.time)[0])
         state: dict[str, Any] = {name: frame.iloc[0] for name, frame in tables.items()}
         state["status"] = state["status"].item()

@@ -5,7 +5,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from estimator.arrays import Floats
-from estimator.statistics import Z_90
 from testbed.evaluation.metrics import NO_CURRENT_A, SMALL
 from testbed.evaluation.runner import Outcome
 from testbed.report.comparison import Comparison, name, shares_pct
@@ -68,7 +67,7 @@ def week(run: Comparison) -> Figure | None:
     unread_kw = np.where(reference.scored & ~metered.metering.live, reference.kw, np.nan)
     if (k := _median(shares_pct(kw - unread_kw, unread_kw, 0))) is not None:
         title = f"{metered.network.customer_names[k]}, a customer without a live meter"
-        band = kw[:, [k]] + Z_90 * estimates.power_std[:, k, :1] * [-1, 1]
+        band = estimates.kw_interval[:, k]
         panels.append((title, "load (kW)", unread_kw[:, k], np.clip(kw[:, k], *band.T), band))
     true_a, found_a = np.abs(reference.current_a), np.abs(estimates.current_a)
     carrying = reference.branches & (true_a.mean(axis=0) > NO_CURRENT_A)

@@ -35,7 +35,7 @@ def calibration_report(
     calibration: Calibration,
     table: pd.DataFrame,
     notes: Sequence[str],
-    history: Readings | None = None,
+    history: Readings,
 ) -> str:
     visits = int((table["check"] != "").sum())
     answer = [
@@ -72,9 +72,9 @@ _LIMITS = (
 )
 
 
-def _explorer(calibration: Calibration, table: pd.DataFrame, history: Readings | None) -> Part:
+def _explorer(calibration: Calibration, table: pd.DataFrame, history: Readings) -> Part:
     metered = MeteredNetwork(calibration.network, calibration.metering)
-    quantities = held_out_quantities(calibration, metered, history) if history else {}
+    quantities = held_out_quantities(calibration, metered, history)
     time, subject = pd.DatetimeIndex([]), "This is the calibrated model."
     if quantities and calibration.held_out:
         time = calibration.held_out.time

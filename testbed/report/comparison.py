@@ -14,6 +14,7 @@ from testbed.evaluation.runner import Outcome, Runner, best_of
 from testbed.evaluation.truth_tables import truth_tables
 from testbed.report.page import METHOD_COLOURS, colours
 from testbed.report.timeline import Timeline
+from testbed.results.events import events_table
 from testbed.results.planning import flow_tables
 from testbed.results.state_tables import Tables
 
@@ -64,6 +65,12 @@ class Comparison:
             true.current_a,
             true.settings[experiment.test],
         )
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        """As the lead method had them."""
+        states = self.lead.estimates.switch_states
+        return events_table(self.runner.metered.network, self.time, self.runner.experiment.step_h, states)
 
     @property
     def checks(self) -> Tables:

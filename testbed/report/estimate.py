@@ -12,12 +12,13 @@ from matplotlib.colors import Normalize
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.readings import Readings
 from estimator.statistics import Z_90
-from testbed.report import checks
+from testbed.report import checks, events, planning
 from testbed.report.explorer.build import explorer, suspect_marks
 from testbed.report.explorer.quantities import state_quantities
 from testbed.report.feeder_map import colour_buses, draw_feeder, map_note, points
 from testbed.report.page import Figure, Part, Table, canvas, count, figure, legend, render, section, text
 from testbed.report.timeline import Timeline, magnitude_band, span
+from testbed.results.planning import supplied_voltage
 from testbed.results.state_tables import LIKELY, VOLTAGE_LIMITS_PU, Tables, ratings_a
 
 LIMITS = "{:g} to {:g} pu".format(*VOLTAGE_LIMITS_PU)
@@ -46,6 +47,10 @@ class State:
         return self._extremes("voltage_pu", 1.0 * self.metered.network.energised)
 
     @cached_property
+    def dark_words(self) -> str:
+        return events.dark_words(self.metered.topology, self.tables)
+
+    @cached_property
     def rated(self) -> bool:
         return bool(np.isfinite(ratings_a(self.metered.network)).any())
 
@@ -59,7 +64,8 @@ class State:
 
     def _extremes(self, quantity: str, weight: np.ndarray) -> pd.DataFrame:
         """Each column at the step where ``weight`` times its value is highest. Zero leaves it out."""
-        frame, std = self.tables[quantity], self.tables[f"{quantity}_std"].to_numpy()
+        frame = supplied_voltage(self.tables) if quantity == "voltage_pu" else self.tables[quantity]
+        std = self.tables[f"{quantity}_std"].to_numpy()
         values, column = frame.to_numpy(), np.arange(len(weight))
         step = np.nan_to_num(values * weight, nan=-np.inf).argmax(axis=0)
         table = pd.DataFrame(
@@ -90,13 +96,21 @@ def estimate_report(
 
 def _answer(method: str, state: State) -> list[str]:
     tables, words = state.tables, [f"This is the estimate of {method} for {span(state.readings.time)}."]
+    opening = events.opening_words(tables["events"])
     if state.low.empty:
-        return ["No step could be estimated. The causes are listed under the flagged steps.", *words]
+        return [
+            *opening,
+            "No step could be estimated. The causes are listed under the flagged steps.",
+            *words,
+        ]
     kinds = tables["violations"]["quantity"]
     nodes, lines = int((kinds == "voltage_pu").sum()), int((kinds == "current_a").sum())
     found = [f"{count(nodes, 'node')} may be outside {LIMITS}"] * (nodes > 0)
     found += [f"{count(lines, 'line conductor')} may be overloaded"] * (lines > 0)
-    calm = f"No voltage is likely to be outside {LIMITS}{', and no line to be overloaded' * state.rated}"
+    if overloads := planning.likely_overloads(tables):
+        found.append(f"{count(overloads, 'transformer')} may be overloaded")
+    rated = " or ".join(["line"] * state.rated + ["transformer"] * (len(tables["transformers"]) > 0))
+    calm = f"No voltage is likely to be outside {LIMITS}" + f", and no {rated} to be overloaded" * bool(rated)
     low, high = state.low.iloc[0], state.high.iloc[0]
     words.append(
         f"Voltages run from {low['value']:.4f} pu at {low.name} to {high['value']:.4f} pu at {high.name}."
@@ -104,7 +118,14 @@ def _answer(method: str, state: State) -> list[str]:
     if len(state.peaks):
         peak, unit = state.peaks.iloc[0], "% of its rating" if state.rated else " A"
         words.append(f"The most loaded line, {peak.name}, reaches {text(peak['score'])}{unit}.")
-    answer = [f"{', and '.join(found) or calm}.", " ".join(words), _holdout_words(state)]
+    for most in tables["transformers"].head(1).itertuples():
+        words.append(f"The most loaded transformer, {most.transformer}, reaches {text(most.peak_pct)}%.")
+    answer = [
+        *opening,
+        f"{', and '.join(found) or calm}.{state.dark_words}",
+        " ".join(words),
+        _holdout_words(state),
+    ]
     answer.append(
         checks.rejection_words(tables)
         if "meters" in tables
@@ -127,7 +148,8 @@ def _holdout_words(state: State) -> str:
 def _explorer(state: State) -> Part:
     quantities = state_quantities(state.metered, state.tables, state.readings, {})
     subject = "This is the estimate, with the readings that it used."
-    return explorer(subject, state.metered, state.readings.time, quantities, suspect_marks(state.tables))
+    marks = [*events.event_marks(state.tables["events"]), *suspect_marks(state.tables)]
+    return explorer(subject, state.metered, state.readings.time, quantities, marks)
 
 
 def _voltage_map(state: State) -> Figure | None:
@@ -141,8 +163,8 @@ def _voltage_map(state: State) -> Figure | None:
     colour_buses(ax, metered, positions, lowest.to_dict(), "lowest voltage (pu)", low_is_bad=True)
     legend(drawing)
     caption = (
-        "Each dot is a bus's lowest estimated voltage, over its phases and the steps: darker is lower. The "
-        "smart meters are those whose readings were used."
+        "Each dot is a bus's lowest estimated voltage, over its phases and the steps with supply: darker "
+        "is lower. The smart meters are those whose readings were used."
     )
     return figure("The lowest voltage at each bus", f"{caption} {map_note(metered)}", drawing)
 
@@ -160,6 +182,7 @@ def _voltage_series(state: State) -> Figure | None:
         strict=True,
     ):
         values, std = (state.tables[table][node].to_numpy() for table in ("voltage_pu", "voltage_pu_std"))
+        values = np.where(state.tables["dead"][node], np.nan, values)
         state.timeline.line(ax, values, "estimate", COLOUR, magnitude_band(values, std))
         ax.axhline(limit, color=LIMIT_COLOUR, linestyle="--", lw=1, label="limit")
         ax.set_title(f"{node}, the node with the {word} voltage", loc="left", fontsize="medium")
@@ -168,6 +191,7 @@ def _voltage_series(state: State) -> Figure | None:
     state.timeline.label(axes[-1])
     legend(drawing)
     caption = "The true voltage should lie in the band nine times in ten. It may be too thin to see."
+    caption += " The line breaks where the node had no supply." * bool(state.dark_words)
     return figure("The extreme voltages over time", caption, drawing)
 
 
@@ -242,6 +266,7 @@ def _violations(state: State) -> Table | str:
     if rows.empty:
         return (
             f"No voltage or line has a probability of {LIKELY:.0%} or more of passing its limit at any step."
+            + state.dark_words
         )
     voltage = rows["quantity"] == "voltage_pu"
     table = {
@@ -330,9 +355,20 @@ def _if_defended(part: Callable[[Tables], Part]) -> Callable[[State], Part]:
 
 
 SECTIONS: dict[str, list[Callable[[State], Part]]] = {
+    "Events": [lambda state: events.events_list(state.tables["events"])],
     "Explore the feeder": [_explorer],
-    "Voltages": [_voltage_map, _voltage_series, _voltage_table],
+    "Voltages": [
+        _voltage_map,
+        lambda state: planning.voltage_profile(state.tables),
+        _voltage_series,
+        _voltage_table,
+    ],
     "Line loading": [_loading_map, _loading_series, _loading_table],
+    "Transformers": [lambda state: planning.transformers(state.tables, {})],
+    "Losses": [
+        lambda state: planning.loss_words(state.tables, {}, state.timeline.step_h),
+        lambda state: planning.losses(state.tables, {}, state.timeline),
+    ],
     "Likely violations": [_violations],
     "Meters": [
         _if_defended(checks.critical_words),

@@ -5,12 +5,17 @@ import pandas as pd
 
 from testbed.evaluation.metrics import coverage_pct
 from testbed.report.comparison import Comparison, name
+from testbed.report.events import dark_words
 from testbed.report.feeder_map import colour_buses, draw_feeder, map_note
-from testbed.report.page import Figure, Table, canvas, figure, legend
+from testbed.report.page import Figure, Table, canvas, count, figure, legend
+from testbed.results.planning import supplied_voltage
 from testbed.results.state_tables import VOLTAGE_LIMITS_PU
 
 LEVELS = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
 LIMITS = "{:g} to {:g} pu".format(*VOLTAGE_LIMITS_PU)
+DEAD_PU = 1e-6
+"""OpenDSS solves a node without supply to less than this."""
+
 NOTABLE = 0.001
 """A smaller probability of a violation is worth no map."""
 
@@ -64,30 +69,34 @@ def violation_map(run: Comparison) -> Figure | None:
 
 def violation_words(run: Comparison) -> str:
     highest, nodes = run.lead_tables["voltage_violation"].max(), run.runner.reference.nodes
+    dark = dark_words(run.runner.metered.topology, run.lead_tables)
+    true = run.runner.reference.voltage_pu[:, nodes]
+    if (dead := (true < DEAD_PU).any(axis=0)).any():
+        dark += f" In truth {count(int(dead.sum()), 'node')} had no supply at some step."
     if highest.max() < NOTABLE and not _outside(run).any():
-        true = run.runner.reference.voltage_pu[:, nodes]
+        true = true[true >= DEAD_PU]
         return (
             f"{name(run.lead)} gives every node, at every step, a probability under {NOTABLE:.1%} of a "
             f"voltage outside {LIMITS}. That is right: the true voltages run from {true.min():.3f} to "
-            f"{true.max():.3f} pu."
+            f"{true.max():.3f} pu.{dark}"
         )
     return (
         f"By {name(run.lead)}, {(highest >= 0.5).sum():,} of the {nodes.sum():,} nodes are at some step more "
         f"likely than not to be outside {LIMITS}, and {(highest >= NOTABLE).sum():,} reach a probability of "
-        f"{NOTABLE:.1%}. In truth {_outside(run).any(axis=0).sum():,} left those limits."
+        f"{NOTABLE:.1%}. In truth {_outside(run).any(axis=0).sum():,} left those limits.{dark}"
     )
 
 
 def worst_nodes(run: Comparison) -> Table | None:
-    chance, voltage = run.lead_tables["voltage_violation"], run.lead_tables["voltage_pu"]
+    chance, voltage = run.lead_tables["voltage_violation"], supplied_voltage(run.lead_tables)
     table = pd.DataFrame(
         {
             "Node": chance.columns,
             "Highest probability (%)": 100 * chance.max(),
             "Steps outside, expected": chance.sum(),
             "Steps outside, true": _outside(run).sum(axis=0),
-            "Lowest estimate (pu)": voltage.min().map("{:.4f}".format),
-            "Highest estimate (pu)": voltage.max().map("{:.4f}".format),
+            "Lowest estimate (pu)": voltage.min().map("{:.4f}".format, na_action="ignore"),
+            "Highest estimate (pu)": voltage.max().map("{:.4f}".format, na_action="ignore"),
         }
     )
     table = table[(chance.max() >= NOTABLE) | (table["Steps outside, true"] > 0)]
@@ -104,4 +113,5 @@ def worst_nodes(run: Comparison) -> Table | None:
 
 def _outside(run: Comparison) -> np.ndarray:
     reference, (low, high) = run.runner.reference, VOLTAGE_LIMITS_PU
-    return ((reference.voltage_pu < low) | (reference.voltage_pu > high)) & reference.nodes
+    true = reference.voltage_pu
+    return ((true < low) | (true > high)) & (true >= DEAD_PU) & reference.nodes

@@ -12,9 +12,11 @@ from testbed.report import (
     background,
     calibration_scores,
     checks,
+    events,
     faults,
     intervals,
     loop_figures,
+    planning,
 )
 from testbed.report.comparison import Comparison, name
 from testbed.report.explorer.build import correction_marks, explorer, suspect_marks
@@ -69,6 +71,7 @@ def _answer(run: Comparison) -> list[str]:
         if run.ranked
         else ["This run holds only a leak, so no method is ranked."]
     )
+    words = events.opening_words(run.events) + words
     words += [
         f"{leak.method.title} {LEAK} Its current error is {_pct(leak, 'current_error_pct')}."
         for leak in run.leaks
@@ -188,11 +191,18 @@ def _explorer(run: Comparison) -> Part:
         runner.metered,
         run.time,
         state_quantities(runner.metered, tables, readings, run.truth),
-        [*suspect_marks(run.checks), *correction_marks(corrections_table(runner.calibration))],
+        [
+            *events.event_marks(run.events),
+            *suspect_marks(run.checks),
+            *correction_marks(corrections_table(runner.calibration)),
+        ],
     )
 
 
 SECTIONS: dict[str, list[Callable[[Comparison], Part]]] = {
+    "Events": [
+        lambda run: events.events_list(run.events),
+    ],
     "Comparison": [
         background.filled_words,
         _ranking,
@@ -203,6 +213,11 @@ SECTIONS: dict[str, list[Callable[[Comparison], Part]]] = {
     ],
     "The feeder": [
         accuracy_figures.error_map,
+    ],
+    "Transformers and losses": [
+        lambda run: planning.loss_words(run.lead_tables, run.truth, run.timeline.step_h),
+        lambda run: planning.losses(run.lead_tables, run.truth, run.timeline),
+        lambda run: planning.transformers(run.lead_tables, run.truth),
     ],
     "The paper's figures": [
         background.sample_words,
@@ -228,6 +243,7 @@ SECTIONS: dict[str, list[Callable[[Comparison], Part]]] = {
     ],
     "Voltage limits": [
         intervals.violation_words,
+        lambda run: planning.voltage_profile(run.lead_tables),
         intervals.violation_map,
         intervals.worst_nodes,
     ],

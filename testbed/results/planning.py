@@ -1,10 +1,12 @@
 """What planners look at first: the transformers' loading, voltage against distance, and losses."""
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from estimator.arrays import Complexes, Floats
+from estimator.arrays import Complexes, Floats, Ints
 from estimator.network import Network
 from estimator.network.topology import Topology
 from estimator.network.transformers import Transformers
@@ -26,7 +28,7 @@ def flow_tables(
 
     A loss grows with the square of a current, so the expected loss includes each current's variance.
     """
-    transformers = Transformers(network)
+    transformers = Transformers.of(network)
     into_a, in_transformers_kw = transformers.flows(voltage_v, settings)
     in_lines_kw, line_ohm = _line_losses_kw(network, voltage_v, current_a)
     pct_per_a = 100 / transformers.rating_a[transformers.owner]
@@ -53,22 +55,33 @@ def _line_losses_kw(network: Network, voltage_v: Complexes, current_a: Complexes
     """(time,) from each conductor's drop and series current, so that an open line loses nothing; and each
     conductor's resistance."""
     grounded, loss_w = np.pad(voltage_v, ((0, 0), (0, 1))), np.zeros(len(voltage_v))
-    ohm, by_shape = np.zeros(len(network.branches)), dict[tuple[int, ...], list[tuple[int, int]]]()
-    first = {line: column for column, (line, _) in reversed(list(enumerate(network.branches)))}
-    for line, column in first.items():
-        shape = (network.elements[line].nodes.shape[1], *network.conductors(line))
-        by_shape.setdefault(shape, []).append((line, column))
-    for (size, *positions), lines in by_shape.items():
-        nodes = np.array([network.elements[line].nodes for line, _ in lines])
-        admittance = np.array([network.elements[line].admittance for line, _ in lines])
-        columns = np.array([column for _, column in lines])[:, None] + np.arange(len(positions))
+    ohm = np.zeros(len(network.branches))
+    for positions, nodes, columns, shunt, resistance in _alike_lines(network):
         near, far = grounded[:, nodes[:, 0]], grounded[:, nodes[:, 1, positions]]
-        shunt = admittance[:, positions, :size] + admittance[:, positions, size:]
         series_a = current_a[:, columns] - np.einsum("lpc,tlc->tlp", shunt, near)
         loss_w += ((near[..., positions] - far) * series_a.conj()).real.sum(axis=(1, 2))
-        impedance = np.linalg.pinv(-admittance[:, :size, size:])
-        ohm[columns] = np.maximum(impedance[:, positions, positions].real, 0)
+        ohm[columns] = resistance
     return loss_w / 1000, ohm
+
+
+@lru_cache(maxsize=1)  # a running estimator asks at every step
+def _alike_lines(network: Network) -> list[tuple[list[int], Ints, Ints, Complexes, Floats]]:
+    """The lines in groups with the same conductors: those conductors' positions; and by line, its nodes, its
+    columns among the branches, its shunt admittance at the first terminal, and its resistances."""
+    first = {line: column for column, (line, _) in reversed(list(enumerate(network.branches)))}
+    alike, groups = dict[tuple[int, ...], list[int]](), []
+    for line in first:
+        alike.setdefault((network.elements[line].nodes.shape[1], *network.conductors(line)), []).append(line)
+    for (size, *positions), lines in alike.items():
+        nodes = np.array([network.elements[line].nodes for line in lines])
+        columns = np.array([first[line] for line in lines])[:, None] + np.arange(len(positions))
+        admittance = np.array([network.elements[line].admittance for line in lines])
+        shunt = admittance[:, positions, :size] + admittance[:, positions, size:]
+        impedance = np.linalg.pinv(-admittance[:, :size, size:])
+        groups.append(
+            (positions, nodes, columns, shunt, np.maximum(impedance[:, positions, positions].real, 0))
+        )
+    return groups
 
 
 def transformers_table(network: Network, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -82,7 +95,7 @@ def transformers_table(network: Network, tables: dict[str, pd.DataFrame]) -> pd.
     table = pd.DataFrame(
         {
             "transformer": loading.columns,
-            "rating_kva": Transformers(network).rating_kva,
+            "rating_kva": Transformers.of(network).rating_kva,
             "peak_time": loading.index[step],
             "peak_pct": peak,
             "peak_low_pct": np.maximum(peak - Z_90 * std, 0),

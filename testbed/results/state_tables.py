@@ -7,6 +7,7 @@ from scipy.special import ndtr
 from estimator.arrays import Complexes, Floats
 from estimator.network import Network
 from estimator.pipeline.estimate import Estimates
+from testbed.results.planning import flow_tables, transformers_table, voltage_profile_table
 
 Tables = dict[str, pd.DataFrame]
 
@@ -36,6 +37,16 @@ def state_tables(
 
 
 def estimate_tables(network: Network, time: pd.DatetimeIndex, estimates: Estimates) -> Tables:
+    """The series, and the lists that sum them up for a planner."""
+    tables = series_tables(network, time, estimates)
+    return tables | {
+        "transformers": transformers_table(network, tables),
+        "voltage_profile": voltage_profile_table(network, tables),
+    }
+
+
+def series_tables(network: Network, time: pd.DatetimeIndex, estimates: Estimates) -> Tables:
+    """Each has a row for each step."""
     kw, kvar = np.moveaxis(estimates.power, -1, 0)
     tables = state_tables(network, time, kw, kvar, estimates.voltage_v, estimates.current_a)
     voltage_pu, std = tables["voltage_pu"].to_numpy(), np.maximum(estimates.voltage_std_pu, 1e-12)
@@ -48,7 +59,11 @@ def estimate_tables(network: Network, time: pd.DatetimeIndex, estimates: Estimat
             for s in estimates.switch_states
         ]
     )
+    std_a = estimates.current_std_a, estimates.transformer_std_a
+    tables |= flow_tables(network, time, estimates.voltage_v, estimates.current_a, estimates.settings, std_a)
     return tables | {
+        "load_kw_low": pd.DataFrame(estimates.kw_interval[..., 0], time, network.customer_names, copy=False),
+        "load_kw_high": pd.DataFrame(estimates.kw_interval[..., 1], time, network.customer_names, copy=False),
         "pseudo_kw": pd.DataFrame(estimates.pseudo_kw, time, network.customer_names, copy=False),
         "pseudo_kw_std": pd.DataFrame(estimates.pseudo_kw_std, time, network.customer_names, copy=False),
         "load_kw_std": pd.DataFrame(estimates.power_std[..., 0], time, network.customer_names, copy=False),

@@ -168,6 +168,18 @@ def test_names_stay_text_on_a_feeder_without_coordinates_in_zoned_time(browser, 
     assert browser.run("document.querySelectorAll('b, [onerror]').length") == 0 and not browser.problems
 
 
+def test_an_outage_links_to_its_place_and_time_and_is_drawn_dark(browser, outage, tmp_path):
+    model, live = outage
+    browser.open(model.estimate(live, tmp_path / "out").report)
+    set_control(browser, ".slider", 0, "input")
+    assert "#000000" not in colours(browser).values()
+    browser.run("document.querySelector('td a').click()")
+    assert browser.text(".details h3") == "line.fuse" and browser.text(".now") == "2017-06-15 10:00"
+    assert colours(browser)["bus.c"] == "#000000" != colours(browser)["bus.a"]
+    browser.search("far")
+    assert "c.1: no supply" in browser.text(".details") and not browser.problems
+
+
 def test_a_correction_links_to_its_place(browser, tmp_path):
     scenario = village(faults=[{"kind": "multiplier", "meters": ["Line.tail"], "size": 2, "period": "train"}])
     files = testbed.simulate(scenario, tmp_path / "files")
@@ -176,7 +188,8 @@ def test_a_correction_links_to_its_place(browser, tmp_path):
     browser.run("document.querySelector('td a').click()")
     first = found.corrections.iloc[0]
     assert browser.text(".details h3") == first["element"] and first["cause"] in browser.text(".details")
-    assert not browser.problems
+    modes = browser.run("[...document.querySelector('.mode').options].map(option => option.value)")
+    assert {"voltage", "loading", "voltage uncertainty"} <= set(modes) and not browser.problems
 
 
 @settings(derandomize=True, deadline=None)

@@ -239,7 +239,7 @@ def test_with_every_meter_live_no_load_is_scored_and_the_methods_tie():
 def test_generation_on_a_primary_network_with_no_meter():
     meters = {"penetration": 0, "flow": 0}
     found = report(*run(**ONE_DAY, feeder=FEEDERS / "generation.dss", network="primary", meters=meters))
-    assert "the only method" in found.answer and "0 flow meters" in found.words
+    assert "the only method" in found.answer and "no flow meter" in found.words
     assert found.shows("Truth") and not found.shows("Faults") and not found.shows("weights")
 
 
@@ -265,7 +265,15 @@ def test_one_low_voltage_customer_with_gaps_in_zoned_quarter_hours(tmp_path):
 def test_failed_steps_are_listed_with_their_cause(faulty, failed):
     runner, (_, outcome, _) = faulty
     arrays = {key: values.copy() for key, values in vars(outcome.estimates).items()}
-    for key in ("power", "power_std", "voltage_v", "voltage_std_pu", "current_a", "current_std_a"):
+    for key in (
+        "power",
+        "power_std",
+        "voltage_v",
+        "voltage_std_pu",
+        "current_a",
+        "current_std_a",
+        "kw_interval",
+    ):
         arrays[key][failed] = np.nan
     arrays["status"][failed] = HOSTILE
     estimates = replace(outcome.estimates, **arrays)
@@ -303,7 +311,7 @@ def test_an_estimate_reports_its_extremes_its_suspects_and_its_accuracy(fitted, 
     assert float(busiest["Loading (%)"]) == pytest.approx(current.max().max() / 4, rel=0.01)  # of 400 A
     assert "line.head" in found.table("field crew")["Meter"].tolist()
     assert set(found.table("hidden meters")["Meter"]) == {"(all)", "wye3", "delta3", "wye2"}
-    assert "a third at a time" in found.words and len(found.images) == 5
+    assert "a third at a time" in found.words and len(found.images) == 7
 
 
 def test_an_estimate_of_one_step_without_the_defence_or_a_smart_meter(fitted, tmp_path):

@@ -15,7 +15,7 @@ from estimator.pipeline.estimate import OnlineEstimator
 from estimator.pipeline.train import PreparedHistory
 from estimator.pipeline.validate import Validator
 from testbed.report.explorer.quantities import Quantity, state_quantities
-from testbed.results.state_tables import estimate_tables
+from testbed.results.state_tables import series_tables
 
 
 def held_out_quantities(
@@ -33,7 +33,7 @@ def held_out_quantities(
         trained = PreparedHistory(metered, history, 0).train(mle.train, Workers())
         validated = Validator(metered, trained.usual_settings, None).validate(readings)
         estimates = OnlineEstimator(trained, metered).advance(validated)
-        tables = estimate_tables(metered.network, readings.time, estimates)
+        tables = series_tables(metered.network, readings.time, estimates)
         found = state_quantities(metered, tables, validated.readings, {})
     for when, residual in zip(("before", "after"), calibration.residual_pu, strict=True):
         if np.isfinite(residual).any():

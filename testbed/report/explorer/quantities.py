@@ -45,9 +45,10 @@ def state_quantities(
         }
 
     load = layers("load_kw", network.customer_names, low="low", high="high")
-    if "low" in load:
-        load["value"] = np.clip(load["value"], load["low"], load["high"])
-    found = {
+    load["value"] = np.clip(load["value"], load["low"], load["high"])
+    names = tables["transformer_loading_pct"].columns.tolist()
+    loading = layers("transformer_loading_pct", names, std="std")
+    return {
         "voltage": Quantity(
             "Voltage",
             "pu",
@@ -63,6 +64,7 @@ def state_quantities(
             layers("current_a", network.branch_names, std="std") | {"reading": current_read},
             ratings_a(network),
         ),
+        "loading": Quantity("Loading", "%", names, names, loading, np.full(len(names), 100.0)),
         "load": Quantity(
             "Load", "kW", network.customer_names, network.customer_names, load | {"reading": readings.kw}
         ),
@@ -74,11 +76,6 @@ def state_quantities(
             {"reading": readings.grid[:, list(flows.values())]},
         ),
     }
-    if "transformer_loading_pct" in tables:
-        names = tables["transformer_loading_pct"].columns.tolist()
-        loading = layers("transformer_loading_pct", names, std="std")
-        found["loading"] = Quantity("Loading", "%", names, names, loading, np.full(len(names), 100.0))
-    return found
 
 
 def _grid_readings(
