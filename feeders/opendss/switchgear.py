@@ -38,13 +38,16 @@ class Switchgear:
         return moved, [node for node in nodes if node != GROUND]
 
     def switch(self, switched: Collection[str]) -> None:
-        """These lines leave the model's state, at both ends; all others return to it."""
+        """These lines leave the model's state, and all others return to it. One opens at terminal 1."""
         for name in sorted({*switched, *self.as_modelled}):
             line = activate(self.engine, name)
             conductors = [(end, k + 1) for end in (1, 2) for k in range(line.NumConductors())]
             opened = self.as_modelled.setdefault(name, [line.IsOpen(*conductor) for conductor in conductors])
             if name in switched:
-                opened = [self.network.elements[self.network.element_index[name]].closed] * len(conductors)
+                opens = self.network.elements[self.network.element_index[name]].closed
+                opened = [
+                    opens and (was or end == 1) for (end, _), was in zip(conductors, opened, strict=True)
+                ]
             for conductor, is_open in zip(conductors, opened, strict=True):
                 (line.Open if is_open else line.Close)(*conductor)
 

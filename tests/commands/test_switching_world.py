@@ -53,7 +53,7 @@ def plain_opendss(feeder, switched, kw, kvar, settings):
         commands = ["set controlmode=off tolerance=1e-10 maxiterations=500"]
         for name in switched:
             verb = "open" if network.elements[network.element_index[name]].closed else "close"
-            commands += [f"{verb} {name} 1", f"{verb} {name} 2"]
+            commands += [f"close {name} 2", f"{verb} {name} 1"]
         for name, p, q in zip(network.customer_names, kw, kvar, strict=True):
             commands.append(f"edit load.{name} model=1 vminpu=0.4 vmaxpu=2 vlowpu=0.2 kw={p} kvar={q}")
         states = {}
