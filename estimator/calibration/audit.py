@@ -44,6 +44,7 @@ MOSTLY_METERED, OTHER_UNIT = 0.7, 100.0
 """Where less of its load has a history, only a flow meter that is off by this factor is judged."""
 
 OPEN_LINE_SHARE = 0.01
+MOST_WILD_CUSTOMERS = 3
 AUDITED_STEPS = 600
 
 
@@ -62,6 +63,10 @@ class Audit:
         solution = self._solve()
         self._check_open_lines(solution)
         self._check_bases(solution)
+        for _ in range(MOST_WILD_CUSTOMERS):
+            if not self._check_one_customer(solution):
+                break
+            solution = self._solve()
         if self._check_the_loads_scale(solution):
             solution = self._solve()
         self._check_flow_meters(solution)
@@ -156,6 +161,23 @@ class Audit:
                 sure = abs(agreement[sensor]) > FOLLOWS and not sample.unread_kvar.any()
                 sign[sensor] = np.sign(agreement[sensor]) if sure else with_kw
         return sign, ratio, follows, known
+
+    def _check_one_customer(self, solution: Solution) -> bool:
+        """Before a flow meter is blamed: whether one large customer's multiplier explains its gap better."""
+        sign, ratio, _, known = self._flow_fits(solution)
+        metered, sample = self.metered, solution.sample
+        read, expected = metered.flow_totals(sample.values * sign), metered.flow_totals(solution.exact)
+        off = (known > MOSTLY_METERED) & (np.abs(np.log(np.abs(ratio) + 1e-30)) > np.log(OFF_SCALE))
+        for meter in np.flatnonzero(off & [meter.family == "power" for meter in metered.flow_meters]):
+            gap, kw = read[:, [meter]] - expected[:, [meter]], sample.kw * metered.below_flow_meters[meter]
+            slope = quantile_of(gap / np.where(kw == 0, np.nan, kw), 0.5)
+            left = quantile_of(np.abs(gap - slope * kw), 0.5)
+            rescaled = quantile_of(np.abs(gap - (ratio[meter] - 1) * expected[:, [meter]]), 0.5)[0]
+            best, inward = int(left.argmin()), np.sign(np.median(expected[:, meter] * kw.sum(axis=1)))
+            if left[best] < rescaled / 2 and (factor := 1 + inward * slope[best]):
+                self._scale_powers(np.where(np.arange(self.count) == best, 1 / factor, 1.0))
+                return True
+        return False
 
     def _check_the_loads_scale(self, solution: Solution) -> bool:
         """If every flow meter is off by one factor, the voltage drops say whether it is the loads instead."""

@@ -21,8 +21,8 @@ NOISIER = 2.0
 """A sensor whose residuals' variance is this many times its stated one gets the larger one."""
 
 
-UNEXPLAINED = 9.0
-"""A flow meter that reads high, with this many times its variance, sees a load that no meter does."""
+LEAST_UNACCOUNTED, UNEXPLAINED = 0.02, 9.0
+"""A flow meter that reads this share high, with this many times its variance, sees a load that no meter does."""
 
 
 VAGUE_MULTIPLIER = 0.08
@@ -65,17 +65,15 @@ def meter_corrections(
     random[channel[noisy]] = (np.sqrt(search.noise.stated_variance * scale) / (size + 1e-30))[noisy]
 
     unbilled, current_a = [], doubt.current_a
-    for meter, parts, total_kw in zip(
-        everyone.flow_meters, everyone.flow_parts, everyone.flow_totals(search.solution.exact).T, strict=True
-    ):
-        extra = float(np.abs(gain[channel[parts]]).mean() - 1) if len(parts) else 0.0
-        if gross[channel[parts]].any() and 0 < extra < 1 and scale[parts].mean() > UNEXPLAINED:
+    read_kw = everyone.flow_totals(sample.values * np.abs(np.nan_to_num(audit.gain[channel])))
+    modelled_kw = np.where(np.isnan(read_kw), np.nan, everyone.flow_totals(search.solution.exact))
+    for meter, parts, kw, model_kw in zip(everyone.flow_meters, everyone.flow_parts, mean_of(read_kw), mean_of(modelled_kw), strict=True):
+        extra = float((kw - model_kw) / (model_kw or np.inf))
+        if LEAST_UNACCOUNTED < extra < 1 and scale[parts].mean() > UNEXPLAINED:
             own = channel[meter.sensors]
             gain[own], steady[own], gross[own], std[own] = np.sign(gain[own]), extra, gain[own] < 0, 0.0
-            current_a = np.hypot(
-                current_a, extra * _usual_currents_a(search) * everyone.topology.primary_branches
-            )
-            unbilled.append(_unaccounted(everyone, meter.place, extra, extra * abs(float(total_kw.mean()))))
+            current_a = np.hypot(current_a, extra * _usual_currents_a(search) * everyone.topology.primary_branches)
+            unbilled.append(_unaccounted(everyone, meter.place, extra, abs(float(kw - model_kw))))
 
     slope, offset = parameters.kvar_line(sample)
     scatter = np.sqrt(sample.kvar_variance * search.noise.scale[Part.UNREAD_KVAR])

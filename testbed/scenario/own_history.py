@@ -1,5 +1,7 @@
 """A user's own feeder and history, read and checked: what ``fit`` and ``calibrate`` start from."""
 
+import re
+from estimator.measurements.sensors import BRANCHES
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -31,6 +33,8 @@ from testbed.scenario.meter_keys import AccuracySpec, GainSpec, MeterAccuracySpe
 
 RECENT_H = 24
 """By default a meter is live if it reported within so many hours of the history's end."""
+
+_NEW_ELEMENT = re.compile(rf"""new\s+(?:object=)?["']?((?:{"|".join([*BRANCHES, "capacitor"])})\.[^\s"']+)""")
 
 
 class HistorySettings(Section):
@@ -84,7 +88,9 @@ def read_history(
     check_ratings(table, known.customers, source)
     if step is None or step > pd.Timedelta(hours=1):
         raise InputError(f"{source}: a history needs many steps, of 5 to 60 minutes. Check its times.")
-    dropped = {element.name for element in loaded.network.elements} - set(known.element_index)
+    defined = (_NEW_ELEMENT.match(command) for command in loaded.commands)
+    dropped = {found[1] for found in defined if found} | set(loaded.network.element_index)
+    dropped -= set(known.element_index)
     ignored = (*loaded.idle, *sorted(dropped))
     long, step_h = LongReadings(table, Topology(known), source, ignored), step / pd.Timedelta(hours=1)
     history = long.readings(long.series.sensors(), step_h, in_history=True)
