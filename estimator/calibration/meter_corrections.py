@@ -22,7 +22,8 @@ NOISIER = 2.0
 
 
 LEAST_UNACCOUNTED, UNEXPLAINED = 0.02, 9.0
-"""A flow meter that reads this share high, with this many times its variance, sees a load that no meter does."""
+"""A flow meter that reads this share high, with this many times its variance, sees a load that no meter
+does."""
 
 
 VAGUE_MULTIPLIER = 0.08
@@ -67,12 +68,16 @@ def meter_corrections(
     unbilled, current_a = [], doubt.current_a
     read_kw = everyone.flow_totals(sample.values * np.abs(np.nan_to_num(audit.gain[channel])))
     modelled_kw = np.where(np.isnan(read_kw), np.nan, everyone.flow_totals(search.solution.exact))
-    for meter, parts, kw, model_kw in zip(everyone.flow_meters, everyone.flow_parts, mean_of(read_kw), mean_of(modelled_kw), strict=True):
+    for meter, parts, kw, model_kw in zip(
+        everyone.flow_meters, everyone.flow_parts, mean_of(read_kw), mean_of(modelled_kw), strict=True
+    ):
         extra = float((kw - model_kw) / (model_kw or np.inf))
         if LEAST_UNACCOUNTED < extra < 1 and scale[parts].mean() > UNEXPLAINED:
             own = channel[meter.sensors]
             gain[own], steady[own], gross[own], std[own] = np.sign(gain[own]), extra, gain[own] < 0, 0.0
-            current_a = np.hypot(current_a, extra * _usual_currents_a(search) * everyone.topology.primary_branches)
+            current_a = np.hypot(
+                current_a, extra * _usual_currents_a(search) * everyone.topology.primary_branches
+            )
             unbilled.append(_unaccounted(everyone, meter.place, extra, abs(float(kw - model_kw))))
 
     slope, offset = parameters.kvar_line(sample)

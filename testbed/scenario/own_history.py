@@ -1,7 +1,6 @@
 """A user's own feeder and history, read and checked: what ``fit`` and ``calibrate`` start from."""
 
 import re
-from estimator.measurements.sensors import BRANCHES
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -18,6 +17,7 @@ from estimator.measurements.accuracy import USUAL_GAINS, Accuracy
 from estimator.measurements.calendar import HOUR_NS, instants
 from estimator.measurements.metering import Metering
 from estimator.measurements.readings import Readings
+from estimator.measurements.sensors import BRANCHES
 from estimator.network.primary import primary_network
 from estimator.network.topology import Topology
 from feeders.feeder import Feeder, load_feeder

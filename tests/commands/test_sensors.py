@@ -58,7 +58,9 @@ def test_exact_readings_of_each_type_of_meter_give_the_state_of_opendss(model, t
         state, status = solve(metered, readings, LoadPrior(power * np.nan, power * np.nan))
         assert set(status) == {"ok"}, kind
         phased = kind in ("pmu", "current_phasor")  # else nothing fixes the zero of the angles
-        error_v = state.voltage_v - truth.voltage_v if phased else np.abs(state.voltage_v) - np.abs(truth.voltage_v)
+        error_v = (
+            state.voltage_v - truth.voltage_v if phased else np.abs(state.voltage_v) - np.abs(truth.voltage_v)
+        )
         assert (np.abs(error_v) / network.base_v).max() < 1e-6, kind
 
 

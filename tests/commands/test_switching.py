@@ -39,7 +39,12 @@ def test_a_transfer_is_followed(shared, name, first):
 
 
 def after(hour, change):
-    return lambda table: pd.concat([table[table["time"] < DAY + pd.Timedelta(hours=hour)], change(table[table["time"] >= DAY + pd.Timedelta(hours=hour)])])
+    return lambda table: pd.concat(
+        [
+            table[table["time"] < DAY + pd.Timedelta(hours=hour)],
+            change(table[table["time"] >= DAY + pd.Timedelta(hours=hour)]),
+        ]
+    )
 
 
 @pytest.mark.parametrize(
@@ -60,7 +65,14 @@ def test_a_report_that_the_readings_contradict_is_caught(shared):
     def with_report(table):
         time = table["time"].drop_duplicates()
         closed = (time < DAY + pd.Timedelta(hours=10)).astype(float)
-        return pd.concat([table, pd.DataFrame({"time": time, "element": "line.north", "phase": 0, "quantity": "state", "value": closed})])
+        return pd.concat(
+            [
+                table,
+                pd.DataFrame(
+                    {"time": time, "element": "line.north", "phase": 0, "quantity": "state", "value": closed}
+                ),
+            ]
+        )
 
     case = run_case(shared, "clean", with_report)
     assert not events(case) and not case.tables["dead"].any(axis=None)
@@ -86,17 +98,24 @@ def test_stepping_reports_an_event_as_it_is_found_and_agrees_with_the_batch(shar
     assert news == [(14, True), (20, False)]
     case.model.save(tmp_path / "model")
     done = dsse("estimate", "model", "--readings", live, "--out", "out", cwd=tmp_path)
-    assert done.stdout.startswith("line.south was open from 2017-06-29 14:00 to 2017-06-29 20:00: 3 customers")
+    assert done.stdout.startswith(
+        "line.south was open from 2017-06-29 14:00 to 2017-06-29 20:00: 3 customers"
+    )
     assert list(pd.read_csv(tmp_path / "out" / "events.csv")["device"]) == ["line.south"]
 
 
 @pytest.mark.parametrize("reported", [False, True])
 def test_events_in_the_history_spoil_neither_training_nor_calibration(tmp_path, reported):
-    (tmp_path / "m.dss").write_text(f"Redirect '{FEEDER}'\nNew Line.tie bus1=b bus2=d linecode=trunk length=3 units=km\nOpen Line.tie 1")
-    switching = SWITCHING
+    (tmp_path / "m.dss").write_text(
+        f"Redirect '{FEEDER}'\nNew Line.tie bus1=b bus2=d linecode=trunk length=3 units=km\nOpen Line.tie 1"
+    )
+    switching = [
+        {"at": "2017-06-05 08:00", "close": "tie", "open": "tail", "hours": 120, "reported": reported},
+        {"at": "2017-06-15 08:00", "open": "middle", "hours": 60, "reported": reported},
+    ]
     errors = []
     for listed in ([], switching):
-        scenario = village(["joint"], feeder=str(tmp_path / "m.dss"), calibrate=True, events=listed)
+        scenario = village(["joint"], feeder=str(tmp_path / "m.dss"), calibrate=True, switching=listed)
         results = testbed.run(scenario, workers=1)
         assert "Calibration changed nothing in the model." in results.notes
         assert results.methods["joint"]["events"].empty and results.methods["joint"]["suspects"].empty
