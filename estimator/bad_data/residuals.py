@@ -35,9 +35,9 @@ SUSPECT = -2.0
 IMPOSSIBLE_PU = 0.5
 """A voltage that is this far from the nominal is rejected untested."""
 
-MANY_VOLTAGES, POOR_FIT = (2, 0.25), 5.0
+MANY_VOLTAGES, WITH_A_FLOW_METER, POOR_FIT = (2, 0.25), 0.08, 5.0
 """A step fits no configuration if more than this number and share of its voltages are rejected, or two flow
-meters are, or its χ² stays so many times its limit."""
+meters are, or one is with this share of the voltages, or its χ² stays so many times its limit."""
 
 ROUNDS = 12
 
@@ -166,6 +166,8 @@ def fits_nothing(metered: MeteredNetwork, verdict: Verdict) -> bool:
     judged = sensors.is_voltage & ~verdict.held_sensor & ~np.isnan(verdict.evidence.innovation[0])
     voltages = len(set(sensors.meter_of[judged & out]))
     many = max(MANY_VOLTAGES[0], MANY_VOLTAGES[1] * len(set(sensors.meter_of[judged])))
+    if branches and out[sensors.is_voltage].sum() > WITH_A_FLOW_METER * sensors.is_voltage.sum():
+        return True  # a bad flow meter does not explain wrong voltages
     return len(branches) > 1 or voltages > many or bool(POOR_FIT < verdict.misfit[0] < np.inf)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimator.arrays import Floats
+from estimator.arrays import Bools, Floats
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.calibration.audit import Audit
 from estimator.calibration.findings import Finding
@@ -23,6 +23,9 @@ from estimator.statistics import quantile_of
 
 HELD_OUT = 1 / 7
 """The last so much of the history's days judges the result, and does not shape it."""
+
+MISFIT = 16.0
+"""A voltage whose residuals' variance stays this many times the usual one is set aside."""
 
 MOST_SENSORS = 4000
 """The covariance of the sensors is dense: past this many it needs more than about 8 GiB."""
@@ -56,10 +59,15 @@ def calibrate(
     progress("auditing the history", 0, 1)
     audit = Audit(everyone, history, unsent)
     most = min(MOST_STEPS, MOST_CELLS // len(metered.network.nodes))
-    sample = Sample.of(everyone, thinned(audit.mended, most), unsent)
-    held = sample.day > sample.day.max() - int(HELD_OUT * (sample.day.max() + 1) + 0.5)
-    search = Search(everyone, sample.take(~held), of_model)
-    search.run(progress)
+    for again in (True, False):
+        sample = Sample.of(everyone, thinned(audit.mended, most), unsent)
+        held = sample.day > sample.day.max() - int(HELD_OUT * (sample.day.max() + 1) + 0.5)
+        search = Search(everyone, sample.take(~held), of_model)
+        search.run(progress)
+        misfits = _misfits(search)
+        if not (again and of_model and misfits.any()):
+            break
+        audit.gain[everyone.sensors.channel[misfits]] = np.nan
     network = search.model(search.sample)[0]
     corrections, errors, of_meters = meter_corrections(search, audit, errors, seed)
     findings = (*model_findings(search), *of_meters)
@@ -72,6 +80,13 @@ def calibrate(
         metering = replace(metering, errors=errors, corrections=corrections)
     notes = tuple(open_questions(search)) if of_model else ()
     return Calibration(network, metering, findings, notes, sample.readings.take(held), residual_pu)
+
+
+def _misfits(search: Search) -> Bools:
+    """(sensor,): smart meters whose voltage no change explains. They may have drawn false changes to them."""
+    read = search.believed.sensors.at_customer & ~np.isnan(search.sample.values).all(axis=0)
+    scale = search.noise.sensor_scale
+    return read & (scale > MISFIT * np.median(scale[read])) if read.any() else read
 
 
 def _rounding_steps(history: Readings) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from estimator.arrays import Floats, Ints
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.errors import InputError
+from estimator.loads.imputed_history import has_history
 from estimator.measurements.calendar import HOUR_NS, instants
 from estimator.measurements.readings import Readings
 from estimator.statistics import mean_of, quantile_of
@@ -16,9 +17,10 @@ from estimator.statistics import mean_of, quantile_of
 LONGEST_H = 14
 """No two time zones that one utility would use are further apart."""
 
-MATCH, BETTER = 0.6, 0.25
-"""A lag counts if the correlation there is this high, and this much higher than without it."""
+FLOW_MATCH, VOLTAGE_MATCH, TAP_MATCH = 0.6, 0.3, 0.1
+"""A lag counts if the correlation there is this high, beyond chance, and well above that without it."""
 
+CHANCE_SIGMAS, MOSTLY_METERED = 4.5, 0.7
 STEPS = 1500
 LEAST_VOLTAGES = 5
 
@@ -37,8 +39,11 @@ def clock_lags(metered: MeteredNetwork, history: Readings) -> Ints:
     def changes(series: Floats) -> Floats:
         return np.where(following[:, None], np.diff(series, axis=0), np.nan)
 
+    sizes = metered.below_flow_meters * metered.rated_kva
+    judged, tap_lag = sizes @ has_history(history) > MOSTLY_METERED * sizes.sum(axis=1), 0
+    judged &= ~np.isnan(metered.flow_totals(values)).all(axis=0)
     loads = np.nan_to_num(changes(history.kw)) @ metered.below_flow_meters.T
-    flow_lags = _lags(changes(metered.flow_totals(values)), loads, reach)
+    flow_lags = _lags(changes(metered.flow_totals(values)), loads, reach, FLOW_MATCH) * judged
     for meter, lag in zip(metered.flow_meters, flow_lags, strict=True):
         lags[sensors.channel[meter.sensors]] = lag
 
@@ -46,7 +51,7 @@ def clock_lags(metered: MeteredNetwork, history: Readings) -> Ints:
     smart = sensors.at_customer[sensors.is_voltage] & ~np.isnan(voltages).all(axis=0)
     if smart.sum() >= LEAST_VOLTAGES:
         shared = quantile_of(voltages[:, smart].T, 0.5)[:, None]
-        found = _lags(voltages, shared, reach) * smart
+        found = _lags(voltages, shared, reach, VOLTAGE_MATCH) * smart
         for channel, lag in zip(
             sensors.channel[sensors.is_voltage][found != 0], found[found != 0], strict=True
         ):
@@ -55,18 +60,23 @@ def clock_lags(metered: MeteredNetwork, history: Readings) -> Ints:
         steps = np.array([control.step for control in metered.network.controls])
         taps = np.array([control.quantity == "tap" for control in metered.network.controls], dtype=bool)
         moves = changes(history.settings[:, taps] / steps[taps])
-        tap_lag = _lags(moves.sum(axis=1, keepdims=True), shared, reach, MATCH / 2)[0]
-        if tap_lag and (flow_lags == tap_lag).any():
-            raise InputError(
-                f"The smart meters' times are {abs(tap_lag) * step_h:g} hours "
-                f"{'earlier' if tap_lag > 0 else 'later'} "
-                "than those of the taps and the flow meters. Give each file its own `timezone`, or `stamp`, "
-                "with --format, so that all are on one clock."
-            )
+        tap_lag = _lags(moves.sum(axis=1, keepdims=True), shared, reach, TAP_MATCH)[0]
+    flows = {
+        meter.place: lag
+        for meter, lag, own in zip(metered.flow_meters, flow_lags, judged, strict=True)
+        if own
+    }
+    if len(set(flows.values())) == 1 and (lag := flow_lags[judged][0]) and (len(flows) > 1 or lag == tap_lag):
+        raise InputError(
+            f"The smart meters' times are {abs(lag) * step_h:g} hours {'earlier' if lag > 0 else 'later'} "
+            "than "
+            "those of the other readings. Give each file its own `timezone`, or `stamp`, with --format, so "
+            "that all are on one clock."
+        )
     return lags
 
 
-def _lags(series: Floats, reference: Floats, reach: int, match: float = MATCH) -> Ints:
+def _lags(series: Floats, reference: Floats, reach: int, match: float) -> Ints:
     """(column,): the shift by which each series comes after its reference; 0 unless that is clear."""
     ours, theirs = (_standard(values) for values in (series, reference))
     size = len(ours) + reach
@@ -77,7 +87,10 @@ def _lags(series: Floats, reference: Floats, reach: int, match: float = MATCH) -
     fit = products[shifts]
     best = np.abs(fit).argmax(axis=0)
     peak = np.abs(fit).max(axis=0)
-    return np.where((peak > match) & (peak > np.abs(fit[reach]) + BETTER), shifts[best], 0)
+    clear = peak > np.maximum(
+        max(match, CHANCE_SIGMAS / np.sqrt(len(ours))), 1.3 * np.abs(fit[reach]) + match / 3
+    )
+    return np.where(clear, shifts[best], 0)
 
 
 def _standard(values: Floats) -> Floats:

@@ -12,7 +12,7 @@ from estimator.bcse import LoadPrior
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.accuracy import NO_ERROR
 from estimator.measurements.metering import Metering
-from estimator.measurements.sensors import sensors_of
+from estimator.measurements.sensors import METER_TYPES, SOURCE, sensors_of
 from estimator.network.topology import Topology
 from estimator.pipeline.estimate import solve
 from feeders.feeder import load_feeder
@@ -43,8 +43,9 @@ def test_exact_readings_of_each_type_of_meter_give_the_state_of_opendss(model, t
     truth = solve_series(feeder, time, kw, kvar, np.ones(len(time), dtype=bool))
     power, everyone = np.stack(truth.drawn(kw, kvar), axis=-1), np.ones(len(network.customers), dtype=bool)
     for kind, places in utility_meters(Topology(network)).items():
+        meters = {kind: places} | {"pmu": (SOURCE,)} if METER_TYPES[kind].on_branch else {kind: places}
         metered = MeteredNetwork(
-            network, Metering(everyone, sensors_of(network, {kind: places}), 1.0, accuracy=NO_ERROR)
+            network, Metering(everyone, sensors_of(network, meters), 1.0, accuracy=NO_ERROR)
         )
         readings, plain = (
             metered.exact_readings(time, power, truth.voltage_v, truth.settings),
@@ -57,7 +58,7 @@ def test_exact_readings_of_each_type_of_meter_give_the_state_of_opendss(model, t
         )
         state, status = solve(metered, readings, LoadPrior(power * np.nan, power * np.nan))
         assert set(status) == {"ok"}, kind
-        phased = kind in ("pmu", "current_phasor")  # else nothing fixes the zero of the angles
+        phased = "pmu" in meters  # else nothing fixes the zero of the angles
         error_v = (
             state.voltage_v - truth.voltage_v if phased else np.abs(state.voltage_v) - np.abs(truth.voltage_v)
         )
