@@ -1,6 +1,6 @@
 """What the commands print: progress, notes and tables. Users' text is never read as markup."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from time import monotonic
 
@@ -14,6 +14,8 @@ from estimator import parallel
 
 QUIET_S = 20
 """Where there is no terminal, a long stage prints a line this often."""
+
+COMPILING = "Compiling the numerical kernels. They are kept, so later runs start sooner."
 
 
 def console(stderr: bool = False) -> Console:
@@ -70,4 +72,25 @@ def progress_bars() -> Iterator[parallel.Progress]:
                 printed = monotonic()
             current = stage
 
-        yield report
+        with _when_compiling(lambda: errors.print(COMPILING)):
+            yield report
+
+
+@contextmanager
+def _when_compiling(tell: Callable[[], None]) -> Iterator[None]:
+    """Call ``tell`` once, when numba first has to compile a kernel that is not in its cache."""
+    from numba.core import event  # slow to import, and `dsse --help` has no use for it
+
+    class Listener(event.Listener):
+        told = False
+
+        def on_start(self, _: event.Event) -> None:
+            if not self.told:
+                self.told = True
+                tell()
+
+        def on_end(self, _: event.Event) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

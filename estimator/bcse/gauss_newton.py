@@ -10,7 +10,19 @@ from estimator.bcse.equations import ONE, ROTATION, Equations, Rows
 from estimator.bcse.sensor_kernels import branch_reading, quantity_codes, voltage_residual
 from estimator.linalg.multifrontal_kernels import answer_queries, factorise, substitute
 from estimator.linalg.multifrontal_plan import Plan
-from estimator.linalg.simd import LANES, compiled, gather, scatter, step_length
+from estimator.linalg.simd import (
+    LANES,
+    any_above,
+    compiled,
+    fill,
+    gather,
+    inner,
+    lane_steps,
+    scatter,
+    splat,
+    step_length,
+    store,
+)
 
 MAX_ITERATIONS = 40
 MAX_STEP_PU = 0.25
@@ -80,7 +92,7 @@ class Scratch(NamedTuple):
     answers: Floats
 
 
-@compiled
+@inner
 def _linearise(wiring: Wiring, rows: Rows, q: Floats) -> None:
     """The ports' currents and the sensors' residuals at the present state, with their derivatives."""
     for port in range(len(wiring.ports)):
@@ -100,7 +112,7 @@ def _linearise(wiring: Wiring, rows: Rows, q: Floats) -> None:
     _linearise_sensors(wiring, rows, q)
 
 
-@compiled
+@inner
 def _linearise_sensors(wiring: Wiring, rows: Rows, q: Floats) -> None:
     for index, sensor in enumerate(wiring.on_bus):
         a, b = rows.voltage[wiring.sensor_ports[index, 0], 0], rows.voltage[wiring.sensor_ports[index, 1], 0]
@@ -137,7 +149,7 @@ def _linearise_sensors(wiring: Wiring, rows: Rows, q: Floats) -> None:
             q[out + 2, lane], q[out + 3, lane] = by_current.real, by_current.imag
 
 
-@compiled
+@inner
 def _advance(wiring: Wiring, rows: Rows, scratch: Scratch, active: Floats, size: Floats) -> None:
     """Move the active lanes by their step, shortened if it is long, and put its length in ``size``."""
     q, step = scratch.q, scratch.step
@@ -175,17 +187,17 @@ def gauss_newton(
     ``answers`` takes the plan's sums over the inverse, unless it has no columns.
     """
     q, voltage, load = scratch.q, rows.voltage[0, 0], rows.power[0, 0]
-    active, size, before = np.ones(LANES), np.zeros(LANES), np.zeros(LANES)
-    q[ONE] = 1.0
+    active, size, before = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
+    store(q, ONE, splat(1.0))
     for first in range(0, len(inputs), LANES):
-        steps = np.minimum(first + np.arange(LANES), len(inputs) - 1)
+        steps = lane_steps(first, len(inputs))
         gather(inputs, steps, q, rows.inputs)
         gather(voltage_v, steps, q, voltage)
         gather(power, steps, q, load)
         for lane in range(LANES):
             active[lane] = iterations[steps[lane]] == 0
         for iteration in range(1, MAX_ITERATIONS + 1):
-            if not active.any():
+            if not any_above(active, 0.0):
                 break
             _linearise(wiring, rows, q)
             factorise(plan, q, scratch.work, scratch.factor)
@@ -211,6 +223,6 @@ def gauss_newton(
             q[rows.earthing] = 1.0
             factorise(plan, q, scratch.work, scratch.factor)
             q[rows.earthing] = 0.0
-            scratch.answers[:] = 0.0
+            fill(scratch.answers, 0.0)
             answer_queries(plan, scratch.factor, scratch.work, scratch.answers)
             scatter(scratch.answers, 0, answers, steps)

@@ -4,7 +4,7 @@ import numpy as np
 
 from estimator.arrays import Ints
 from estimator.bcse.sensor_layout import Sensors
-from estimator.linalg.simd import compiled
+from estimator.linalg.simd import inner
 
 KW, KVAR, AMPERES, CURRENT_ANGLE, VOLTS, VOLTAGE_ANGLE = range(6)
 _CODES = {"kw": KW, "kvar": KVAR, "current_a": AMPERES, "current_deg": CURRENT_ANGLE}
@@ -15,7 +15,7 @@ def quantity_codes(sensors: Sensors) -> Ints:
     return np.array([_CODES[sensor.kind.quantity] for sensor in sensors.each], dtype=np.int64)
 
 
-@compiled
+@inner
 def branch_reading(
     code: int, voltage: complex, current: complex, direction: complex
 ) -> tuple[float, complex, complex]:
@@ -38,7 +38,7 @@ def branch_reading(
     return (by_current * current).real, 0j, by_current
 
 
-@compiled
+@inner
 def voltage_residual(code: int, reading: float, across: complex, base_v: float) -> tuple[float, complex]:
     """A reading less what the state gives, and the a of dh = Re(a dV)."""
     size = np.sqrt(across.real * across.real + across.imag * across.imag)

@@ -9,7 +9,20 @@ from estimator.arrays import Complexes, Floats, Ints
 from estimator.bcse.gauss_newton import Wiring
 from estimator.bcse.sensor_kernels import branch_reading, voltage_residual
 from estimator.linalg.multifrontal_plan import Index
-from estimator.linalg.simd import LANES, compiled, gather, load, scatter, splat, step_length, store
+from estimator.linalg.simd import (
+    LANES,
+    any_above,
+    chosen_steps,
+    compiled,
+    fill,
+    gather,
+    inner,
+    load,
+    scatter,
+    splat,
+    step_length,
+    store,
+)
 
 MAX_SWEEPS = 20
 
@@ -48,39 +61,39 @@ class Linear(NamedTuple):
     source: Rows  # the current injected by each deviation of the source, then by the source itself
 
 
-@compiled
+@inner
 def _get(vector: Floats, index: int) -> Any:
     return load(vector, 2 * index), load(vector, 2 * index + 1)
 
 
-@compiled
+@inner
 def _add(vector: Floats, index: int, sign: float, z: Any) -> None:
     store(vector, 2 * index, load(vector, 2 * index) + splat(sign) * z[0])
     store(vector, 2 * index + 1, load(vector, 2 * index + 1) + splat(sign) * z[1])
 
 
-@compiled
+@inner
 def _put(vector: Floats, index: int, z: Any) -> None:
     store(vector, 2 * index, z[0])
     store(vector, 2 * index + 1, z[1])
 
 
-@compiled
+@inner
 def _times(a: Any, b: Any) -> Any:
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
-@compiled
+@inner
 def _times_conjugate(a: Any, b: Any) -> Any:
     return a[0] * b[0] + a[1] * b[1], a[1] * b[0] - a[0] * b[1]
 
 
-@compiled
+@inner
 def _spread(z: complex) -> Any:
     return splat(z.real), splat(z.imag)
 
 
-@compiled
+@inner
 def _less_row(total: Any, start: int, stop: int, column: Index, value: Complexes, vector: Floats) -> Any:
     real, imag = total
     for entry in range(start, stop):
@@ -89,7 +102,7 @@ def _less_row(total: Any, start: int, stop: int, column: Index, value: Complexes
     return real, imag
 
 
-@compiled
+@inner
 def _solve(lu: Triangles, current: Floats, work: Floats, voltage: Floats) -> None:
     start, column, value = lu.lower
     for row in range(len(lu.row_of)):
@@ -106,7 +119,7 @@ def _solve(lu: Triangles, current: Floats, work: Floats, voltage: Floats) -> Non
         _put(voltage, lu.node_of[row], found)
 
 
-@compiled
+@inner
 def _port(voltage: Floats, a: int, b: int) -> Any:
     """1 / conj(U) for the voltage U between two nodes."""
     real, imag = (
@@ -117,10 +130,10 @@ def _port(voltage: Floats, a: int, b: int) -> Any:
     return real * scale, imag * scale
 
 
-@compiled
+@inner
 def _inject(wiring: Wiring | Ports, source: Rows, state: Floats, voltage: Floats, current: Floats) -> None:
     """The currents that the source gives and the customers take."""
-    current[:] = 0.0
+    fill(current, 0.0)
     modes, earth = len(source.start) - 2, len(wiring.base_v)
     for mode in range(modes + 1):
         amount = _get(state, len(state) // 2 - modes + mode) if mode < modes else _spread(1 + 0j)
@@ -134,7 +147,7 @@ def _inject(wiring: Wiring | Ports, source: Rows, state: Floats, voltage: Floats
         _add(current, b, 1000 * wiring.port_share[port], drawn)
 
 
-@compiled
+@inner
 def _sense(
     wiring: Wiring,
     linear: Linear,
@@ -177,7 +190,7 @@ def _sense(
             seed[b + 1, lane] -= slope.imag
 
 
-@compiled
+@inner
 def _pull_back(
     wiring: Wiring,
     source: Rows,
@@ -188,7 +201,8 @@ def _pull_back(
     seed: Floats,
 ) -> None:
     """Hᵀλ from the adjoint voltages; and in ``seed``, the loads' response to voltage, for the next sweep."""
-    gradient[:], seed[:] = 0.0, 0.0
+    fill(gradient, 0.0)
+    fill(seed, 0.0)
     modes, earth = len(source.start) - 2, len(wiring.base_v)
     for mode in range(modes):
         less = _less_row(
@@ -207,7 +221,7 @@ def _pull_back(
         _add(seed, b, -share, response)
 
 
-@compiled
+@inner
 def _project(jacobian: Floats, count: int, vector: Floats, out: Floats, first: int) -> None:
     """Add ``jacobian[:count] @ vector`` to ``out`` from its row ``first``, four rows at a time."""
     for row in range(0, count, 4):
@@ -223,11 +237,11 @@ def _project(jacobian: Floats, count: int, vector: Floats, out: Floats, first: i
                 store(out, first + row + offset, load(out, first + row + offset) + total)
 
 
-@compiled
+@inner
 def _factor_small(jacobian: Floats, variance: Floats, noise: Floats, work: Floats, small: Floats) -> None:
     """LDLᵀ of H D Hᵀ + R, by rows, with the inverse of D on the diagonal."""
     count = len(jacobian)
-    small[:] = 0.0
+    fill(small, 0.0)
     for row in range(count):
         for column in range(jacobian.shape[1]):
             store(work, column, splat(jacobian[row, column]) * load(variance, column))
@@ -244,7 +258,7 @@ def _factor_small(jacobian: Floats, variance: Floats, noise: Floats, work: Float
         store(small, row * count + row, splat(1.0) / pivot)
 
 
-@compiled
+@inner
 def _solve_small(small: Floats, vector: Floats) -> None:
     count = len(vector)
     for row in range(count):
@@ -293,9 +307,9 @@ def iterate(
     (sensors, states), nodes = jacobian.shape, 2 * len(wiring.base_v) + 2
     voltage, before, seed, adjoint, current, state, mean, variance, move = scratch[:9]
     reading, noise, multiplier, miss, work, small, direction = scratch[9:]
-    active, size, last = np.ones(LANES), np.zeros(LANES), np.zeros(LANES)
+    active, size, last = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
     for first in range(0, len(chosen), LANES):
-        steps = chosen[np.minimum(first + np.arange(LANES), len(chosen) - 1)]
+        steps = chosen_steps(chosen, first)
         gather(power, steps, mean, 0)
         gather(voltage_v, steps, before, 0)
         gather(load_std, steps, variance, 0)
@@ -313,7 +327,9 @@ def iterate(
                 reading[row, lane] = 0.0 if absent else value[steps[lane], row]
                 noise[row, lane] = 1e30 if absent else std[steps[lane], row] ** 2
         _factor_small(jacobian, variance, noise, work, small)
-        multiplier[:], seed[:], active[:] = 0.0, 0.0, 1.0
+        fill(multiplier, 0.0)
+        fill(seed, 0.0)
+        fill(active, 1.0)
         for sweep in range(1, MAX_SWEEPS + 1):
             _inject(wiring, linear.source, state, before, current)
             _solve(lu, current, work, voltage)
@@ -331,7 +347,7 @@ def iterate(
                 elif sweep > 5 and not rate < 1.0:
                     active[lane] = 0.0
                 last[lane] = size[lane]
-            if not active.any():
+            if not any_above(active, 0.0):
                 break
             for row in range(sensors):
                 store(miss, row, load(reading, row) - load(noise, row) * load(multiplier, row))
@@ -364,7 +380,7 @@ def flow(
     voltage, before, current, work, state = scratch
     size = np.zeros(LANES)
     for first in range(0, len(chosen), LANES):
-        steps = chosen[np.minimum(first + np.arange(LANES), len(chosen) - 1)]
+        steps = chosen_steps(chosen, first)
         gather(states, steps, state, 0)
         gather(voltage_v, steps, voltage, 0)
         for _ in range(2 * MAX_SWEEPS):
@@ -374,7 +390,7 @@ def flow(
             for row in range(len(before)):
                 store(before, row, load(voltage, row) - load(before, row))
             step_length(before, 0, wiring.base_v, size)
-            if not (size > tolerance_pu).any():
+            if not any_above(size, tolerance_pu):
                 break
         scatter(voltage, 0, voltage_v, steps)
         for lane in range(LANES):

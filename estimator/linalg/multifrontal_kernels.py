@@ -8,7 +8,7 @@ from typing import Any
 
 from estimator.arrays import Floats
 from estimator.linalg.multifrontal_plan import Plan
-from estimator.linalg.simd import compiled, inlined, load, prefetch, splat, store, stream
+from estimator.linalg.simd import inlined, inner, load, prefetch, splat, store, stream
 
 AHEAD = 48
 """The factor of a large feeder outgrows the cache, so its rows are fetched this far ahead."""
@@ -17,7 +17,7 @@ CACHED_ROWS = 2**18
 """A factor of more rows than this (16 MiB) would only push all else out of the cache, so it goes past it."""
 
 
-@compiled
+@inner
 def _clear(work: Floats, base: int, size: int) -> None:
     for column in range(size):
         at = base + column * (size + 1)
@@ -33,7 +33,7 @@ def _keep(factor: Floats, row: int, value: Any) -> None:
         store(factor, row, value)
 
 
-@compiled
+@inner
 def _eliminate(work: Floats, base: int, size: int, pivots: int, factor: Floats, at: int) -> None:
     """Eliminate a front's first variables, leaving their Schur complement in its other columns."""
     for pivot in range(0, pivots, 2):
@@ -65,7 +65,7 @@ def _eliminate(work: Floats, base: int, size: int, pivots: int, factor: Floats, 
         at = pairs + 2 * (size + 1)
 
 
-@compiled
+@inner
 def factorise(plan: Plan, q: Floats, work: Floats, factor: Floats) -> None:
     """Assemble the systems from ``q``, factor them, and carry their right sides forward."""
     index, weight, in_parent = plan.term_index, plan.term_weight, plan.in_parent
@@ -95,7 +95,7 @@ def factorise(plan: Plan, q: Floats, work: Floats, factor: Floats) -> None:
             store(work, target + above, load(work, target + above) + load(work, source + size))
 
 
-@compiled
+@inner
 def substitute(plan: Plan, factor: Floats, solution: Floats) -> None:
     """Finish the solve that ``factorise`` began."""
     variables = plan.variables
@@ -118,7 +118,7 @@ def substitute(plan: Plan, factor: Floats, solution: Floats) -> None:
             end = pairs + 2 * (pivot + 2) - 3
 
 
-@compiled
+@inner
 def _invert_pivot(work: Floats, base: int, size: int, pivot: int, factor: Floats, pairs: int) -> None:
     """Takahashi's recurrence: a pivot's rows and columns of the inverse, from those after it."""
     one = base + pivot * (size + 1)
@@ -145,7 +145,7 @@ def _invert_pivot(work: Floats, base: int, size: int, pivot: int, factor: Floats
     store(work, two + pivot + 1, c)
 
 
-@compiled
+@inner
 def answer_queries(plan: Plan, factor: Floats, work: Floats, answers: Floats) -> None:
     """Add the plan's sums over the inverse to ``answers``, at about the cost of a factorisation."""
     index, weight, in_parent = plan.query_index, plan.query_weight, plan.in_parent

@@ -16,13 +16,16 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from estimator.arrays import Floats, Ints
 
+_NO_C_WRAPPER: dict[str, Any] = {"no_cfunc_wrapper": True}
+_NO_WRAPPERS: dict[str, Any] = _NO_C_WRAPPER | {"no_cpython_wrapper": True}
+
 
 def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """``njit``, with numba's cache if there is any folder that it can write to."""
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
         try:
-            return njit(cache=True, nogil=True, **options)(function)
+            return njit(cache=True, nogil=True, **_NO_C_WRAPPER, **options)(function)
         except RuntimeError:  # a read-only install, and no writable home
             return njit(nogil=True, **options)(function)
 
@@ -30,6 +33,9 @@ def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 compiled = compiler(error_model="numpy")
+inner = njit(error_model="numpy", **_NO_WRAPPERS)
+"""For a function that only other kernels call. It compiles sooner, and Python must never call it."""
+
 inlined = njit(inline="always")
 
 LANES = 8
@@ -151,7 +157,7 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
 
-@compiled
+@inner
 def gather(rows: Floats, steps: Ints, table: Floats, first: int) -> None:
     """Copy ``rows[steps[lane]]`` down each lane of ``table``, from its row ``first``."""
     for column in range(rows.shape[1]):
@@ -159,7 +165,7 @@ def gather(rows: Floats, steps: Ints, table: Floats, first: int) -> None:
             table[first + column, lane] = rows[steps[lane], column]
 
 
-@compiled
+@inner
 def scatter(table: Floats, first: int, rows: Floats, steps: Ints) -> None:
     """The reverse of ``gather``."""
     for column in range(rows.shape[1]):
@@ -167,15 +173,51 @@ def scatter(table: Floats, first: int, rows: Floats, steps: Ints) -> None:
             rows[steps[lane], column] = table[first + column, lane]
 
 
-@compiled
+@inner
 def step_length(step: Floats, first: int, base_v: Floats, length_pu: Floats) -> None:
     """Each lane's longest per-unit change, among complex voltages held in pairs of rows; NaN if any is."""
-    length_pu[:] = 0.0
     total = np.zeros(LANES)
+    store(length_pu, 0, splat(0.0))
     for node in range(len(base_v)):
         scale = 1 / (base_v[node] * base_v[node])
         for lane in range(LANES):
             square = (step[first + 2 * node, lane] ** 2 + step[first + 2 * node + 1, lane] ** 2) * scale
             length_pu[lane] = max(length_pu[lane], square)
             total[lane] += square
-    length_pu[:] = np.sqrt(length_pu) + 0 * total
+    for lane in range(LANES):
+        length_pu[lane] = np.nan if not total[lane] < np.inf else np.sqrt(length_pu[lane])
+
+
+# numba takes seconds to compile numpy's forms of the following.
+
+
+@inner
+def fill(table: Floats, value: float) -> None:
+    """Every vector of a table, or a single vector."""
+    for row in range(table.size // LANES):
+        store(table, row, splat(value))
+
+
+@inner
+def any_above(vector: Floats, limit: float) -> bool:
+    found = False
+    for lane in range(LANES):
+        found |= vector[lane] > limit
+    return found
+
+
+@inner
+def lane_steps(first: int, count: int) -> Ints:
+    """The steps from ``first`` on, one for each lane. The last of ``count`` fills any lanes that are left."""
+    steps = np.empty(LANES, dtype=np.int64)
+    for lane in range(LANES):
+        steps[lane] = min(first + lane, count - 1)
+    return steps
+
+
+@inner
+def chosen_steps(chosen: Ints, first: int) -> Ints:
+    steps = lane_steps(first, len(chosen))
+    for lane in range(LANES):
+        steps[lane] = chosen[steps[lane]]
+    return steps

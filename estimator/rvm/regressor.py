@@ -6,6 +6,7 @@ far, and the paper's iteration runs on these. Rounds go on while they pay, so an
 and a hard one still gets the kernels that it needs.
 """
 
+import threading
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Self
@@ -18,6 +19,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from estimator.arrays import Floats
 from estimator.errors import InputError
+from estimator.rvm.exponential import exponentiate
 from estimator.rvm.sparse_bayes import (
     BIAS_ALPHA,
     Moments,
@@ -55,18 +57,45 @@ REWEIGHTINGS = 3
 """Steps of iteratively reweighted least squares after each round of a robust fit."""
 
 
-def design_matrix(inputs: Floats, centres: Floats, gamma: float) -> Floats:
-    """Step 2: a row φ(x) = [1, K(x, x₁), ..., K(x, xₘ)] for each input, with K = exp(-γ ‖x - x'‖²)."""
+KEPT_VALUES = 4_000_000
+"""The most that a thread's scratch memory keeps between fits: 32 MB."""
+
+
+class _Scratch(threading.local):
+    """Memory for a batch of candidates. Fresh pages take longer to get from the system than to fill."""
+
+    block = np.empty(0)
+
+    def matrix(self, rows: int, columns: int) -> Floats:
+        """It is valid until the next call."""
+        if rows * columns > KEPT_VALUES:
+            return np.empty((rows, columns))
+        if rows * columns > len(self.block):
+            self.block = np.empty(rows * columns)
+        return self.block[: rows * columns].reshape(rows, columns)
+
+
+_SCRATCH = _Scratch()
+
+
+def design_matrix(inputs: Floats, centres: Floats, gamma: float, passing: bool = False) -> Floats:
+    """Step 2: a row φ(x) = [1, K(x, x₁), ..., K(x, xₘ)] for each input, with K = exp(-γ ‖x - x'‖²).
+
+    A ``passing`` matrix is overwritten by the next one.
+    """
+    shape = len(centres) + 1, len(inputs)
+    exponent = _SCRATCH.matrix(*shape) if passing else np.empty(shape)
     origin = centres[0] if len(centres) else 0.0  # so that a large offset costs no digits
     x, c = (inputs - origin) * np.sqrt(gamma), (centres - origin) * np.sqrt(gamma)
     x2, c2 = np.einsum("ij,ij->i", x, x), np.einsum("ij,ij->i", c, c)
     if x2.max(initial=0.0) + c2.max(initial=0.0) < 50:  # -‖x - c‖² = 2 x·c - x² - c², as one product
         terms = np.zeros((len(c) + 1, x.shape[1] + 2))  # row 0 stays zero: the bias is exp(0)
         terms[1:] = np.column_stack([2 * c, -np.ones(len(c)), -c2])
-        exponent = terms @ np.vstack([x.T, x2, np.ones(len(x))])
+        np.matmul(terms, np.vstack([x.T, x2, np.ones(len(x))]), out=exponent)
     else:  # far apart, that sum cancels, and subnormal kernel values would slow all that follows
-        exponent = np.vstack([np.zeros(len(x)), -np.minimum(cdist(c, x, "sqeuclidean"), 100.0)])
-    return np.exp(exponent, out=exponent).T
+        exponent[0], exponent[1:] = 0.0, -np.minimum(cdist(c, x, "sqeuclidean"), 100.0)
+    exponentiate(exponent.reshape(-1))
+    return exponent.T
 
 
 def student_weights(residual: Floats, scale2: float) -> Floats:
@@ -253,9 +282,10 @@ class RVM(RegressorMixin, BaseEstimator):
             weights = student_weights((target - design @ self.coef_) / self._unit, self._noise)
         target = (target - self._offset) / self._unit
         prediction = np.empty(len(target))
-        for label in np.unique(labels):
-            held = labels == label
-            rest = Moments.of(design, target, weights * ~held)
+        parts = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+        moments = [Moments.of(design[rows], target[rows], weights[rows]) for rows in parts]
+        for held, own in zip(parts, moments, strict=True):
+            rest = own.total_of([other for other in moments if other is not own])
             prediction[held] = design[held] @ posterior(rest, self._alpha, self._noise)[0]
         return self._offset + self._unit * prediction
 
@@ -263,13 +293,15 @@ class RVM(RegressorMixin, BaseEstimator):
         """Step 1, then rounds of steps 2 to 6."""
         centres, *batches = self._batches(inputs)
         alpha = np.append(BIAS_ALPHA, np.full(len(centres), INITIAL_ALPHA))
-        design = design_matrix(inputs, centres, self.gamma_)
+        design = design_matrix(
+            inputs, centres, self.gamma_, passing=True
+        )  # ``_iterate`` copies what survives
         model = _Model(centres, design, Moments.of(design, target), alpha, noise=0.1)
         for _ in range(REWEIGHTINGS if self.robust else 0):  # before gross errors can sway the pruning
             model = model.reweighted(target)
         model = self._iterate(model, target, ROUND_ITERATIONS)
         for batch in batches:
-            offered = design_matrix(inputs, batch, self.gamma_)[:, 1:]
+            offered = design_matrix(inputs, batch, self.gamma_, passing=True)[:, 1:]
             merit = model.relevance(offered, target)
             if merit.max() < MIN_RELEVANCE and len(model.centres) < CROWDED * len(batch):
                 break

@@ -38,6 +38,15 @@ class Moments:
             design, target = design * root[:, None], target * root
         return cls(design.T @ design, target @ design, float(target @ target), len(target))
 
+    def total_of(self, parts: list["Moments"]) -> "Moments":
+        """The moments of several sets of rows of this design together, or of none."""
+        return Moments(
+            sum((part.gram for part in parts), np.zeros_like(self.gram)),
+            sum((part.projection for part in parts), np.zeros_like(self.projection)),
+            sum(part.energy for part in parts),
+            sum(part.rows for part in parts),
+        )
+
     def take(self, columns: Ints) -> "Moments":
         gram = self.gram.take(columns, axis=0).take(columns, axis=1)
         return Moments(gram, self.projection[columns], self.energy, self.rows)

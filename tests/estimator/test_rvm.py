@@ -9,6 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from benchmarks.rvm import load_problem
 from estimator.errors import InputError
+from estimator.rvm.exponential import exponentiate
 from estimator.rvm.regressor import RVM, design_matrix
 
 both_likelihoods = pytest.mark.parametrize("robust", [False, True])
@@ -202,3 +203,10 @@ def test_bad_settings_are_named_together():
         RVM(gamma="scale", tol=float("nan"), n_candidates=0).fit(*waves(10))
     with pytest.raises(InputError, match="one label a row"):
         RVM().fit(*waves(10)).held_out_predict(*waves(10), folds=[0, 1])
+
+
+def test_the_vector_exponential_is_exact_to_the_last_bits():
+    values = np.concatenate([np.random.default_rng(0).uniform(-700, 700, 100_001), [0.0, -100.0, 1e-17]])
+    expected = np.exp(values)
+    exponentiate(values)
+    np.testing.assert_allclose(values, expected, rtol=5e-16)

@@ -10,6 +10,7 @@ from estimator.arrays import Floats, Ints
 from estimator.bcse.metered_network import FOLDS, MeteredNetwork
 from estimator.measurements.calendar import Calendar
 from estimator.methods.joint.features import Features, FlowFeatures
+from estimator.parallel import Workers
 from estimator.statistics import mean_of, std_of
 from estimator.stored import stored_as
 
@@ -43,7 +44,9 @@ class Ridge:
 
         def solve(gram: Floats, right: Floats, precision: DTypeLike) -> np.ndarray:
             coef, right = np.zeros((len(penalties), *right.shape), precision), right[used].astype(precision)
-            gram = gram.astype(precision)[used][:, used]
+            gram = gram.astype(precision, copy=False)
+            if len(used) < len(gram):
+                gram = gram.take(used, axis=0).take(used, axis=1)
             for index, penalty in enumerate(penalties):
                 ridged = gram.copy()
                 ridged.flat[:: len(used) + 1] += penalty
@@ -102,7 +105,13 @@ def _as_kw(standard: Floats, level: Floats, scale: Floats) -> Floats:
 
 
 def fit_regression(
-    metered: MeteredNetwork, features: Features, calendar: Calendar, kw: Floats, flow: Floats, blocks: Ints
+    metered: MeteredNetwork,
+    features: Features,
+    calendar: Calendar,
+    kw: Floats,
+    flow: Floats,
+    blocks: Ints,
+    workers: Workers,
 ) -> tuple[Regression, Floats]:
     """From ``kw`` without gaps: the model, and its held-out predictions, shaped as ``predict`` gives them."""
     (steps, customers), channels = kw.shape, flow.shape[1]
@@ -125,9 +134,10 @@ def fit_regression(
         np.zeros((len(ridge.gram), 2 * customers), dtype=np.float32),
         np.zeros((steps, 3 * customers)),
     )
-    for index, member in enumerate(GROUPS):
+
+    def fit_group(index: int, member: int) -> None:
         if not len(own := np.flatnonzero(group == member)):
-            continue
+            return
         visible, pair = features.visible_to(member, width), np.concatenate([own, customers + own])
         outputs = np.concatenate([own, customers + index * channels + np.arange(channels)])
         before[:, outputs], found = ridge.fit(np.hstack([targets[:, own], flows]), penalties[1:2], visible)
@@ -135,6 +145,8 @@ def fit_regression(
         visible = np.concatenate([visible, np.arange(width, len(ridge.gram))])
         choices = penalties if member < 0 else penalties[1:2]
         after[:, pair], held_out[:, customers + pair] = ridge.fit(targets[:, pair], choices, visible)
+
+    list(workers.map("training the regressions", fit_group, enumerate(GROUPS), len(GROUPS), threads=True))
     model = Regression(group, level, scale, flow_level, flow_scale, flow_features, before[:width], after)
     return model, _as_kw(held_out, level, scale)
 

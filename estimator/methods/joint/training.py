@@ -37,7 +37,9 @@ def train(training: TrainingData, robust: bool = False) -> Joint:
     profile = Profile.of(kw, calendar, np.zeros(kw.shape[1]))
     whole = np.where(np.isnan(kw), profile.expected(kw, calendar), kw)
     features = Features.of(metered, calendar, whole)
-    regression, linear = fit_regression(metered, features, calendar, whole, metered.flows(history), blocks)
+    regression, linear = fit_regression(
+        metered, features, calendar, whole, metered.flows(history), blocks, training.workers
+    )
     done(1)
     error = kw - blend(linear)
     unit = std_of(error) + 1e-6 * metered.rated_kva

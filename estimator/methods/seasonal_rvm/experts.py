@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -71,7 +72,6 @@ def _advise(
     inputs: Floats, wanted: Bools, mean: Floats, variance: Floats,
 ) -> None:  # fmt: skip
     """μᵀφ and φᵀΣφ, as ``RVM.predict`` gives them, for thousands of small models at once."""
-    phi = np.ones(count.max() + 1)
     first_vector = first_coef = first_entry = 0
     for customer in range(count.shape[0]):
         for expert in range(count.shape[1]):
@@ -80,7 +80,8 @@ def _advise(
                 vectors[first_vector : first_vector + size - 1],
                 coef[first_coef : first_coef + size],
             )
-            sigma = covariance[first_entry : first_entry + size * size].reshape(size, size)
+            phi = np.empty(size)
+            phi[0] = 1.0
             for row in range(len(inputs)):
                 if not wanted[row, expert]:
                     continue
@@ -91,9 +92,9 @@ def _advise(
                     phi[i + 1] = np.exp(-gamma[customer] * distance)
                 total = spread = 0.0
                 for i in range(size):
-                    inner = 0.0
+                    inner, sigma = 0.0, covariance[first_entry + i * size :]
                     for j in range(size):
-                        inner += sigma[i, j] * phi[j]
+                        inner += sigma[j] * phi[j]
                     total, spread = total + weights[i] * phi[i], spread + phi[i] * inner
                 mean[row, customer, expert], variance[row, customer, expert] = total, spread
             first_vector, first_coef, first_entry = (
@@ -121,7 +122,7 @@ def train_experts(
 
 
 def _fit_customer(
-    inputs: Floats, kw: Floats, regions: Bools, blocks: Ints, month: Ints, settings: dict[str, object]
+    inputs: Floats, kw: Floats, regions: Bools, blocks: Ints, month: Ints, settings: dict[str, Any]
 ) -> tuple[list[RVM], Floats]:
     """The experts, and the products of their held-out errors, (month, expert, expert)."""
     known = ~np.isnan(kw)
@@ -129,10 +130,11 @@ def _fit_customer(
     models, errors = [], np.zeros((len(kw), len(regions)))
     for expert, region in enumerate(regions):
         rows = known & region if (known & region).sum() >= MIN_ROWS else known
-        model = RVM().set_params(**settings).fit(inputs[rows], kw[rows])
+        model = RVM(**settings).fit(inputs[rows], kw[rows])
         models.append(model)
         if len(regions) > 1:
-            errors[judged, expert] = model.predict(inputs[judged])
+            if len(others := np.setdiff1d(np.arange(len(kw))[judged], np.flatnonzero(rows), True)):
+                errors[others, expert] = model.predict(inputs[others])
             errors[rows, expert] = model.held_out_predict(inputs[rows], kw[rows], blocks[rows])
     errors = np.nan_to_num(errors - kw[:, None]) / (np.nanstd(kw) + 1e-9)
     errors, month = errors[judged], month[judged]
@@ -166,12 +168,12 @@ def _bandwidths(
     return np.array(GAMMAS)[by_group.argmin(axis=1)][group]
 
 
-def _validate(inputs: Floats, kw: Floats, blocks: Ints, settings: dict[str, object]) -> Floats:
+def _validate(inputs: Floats, kw: Floats, blocks: Ints, settings: dict[str, Any]) -> Floats:
     """The held-out absolute error at each gamma, relative to their mean."""
     error = np.zeros(len(GAMMAS))
     for held in (blocks == block for block in np.unique(blocks)):
         for index, gamma in enumerate(GAMMAS if not held.all() else ()):
-            model = RVM().set_params(**settings | {"gamma": gamma}).fit(inputs[~held], kw[~held])
+            model = RVM(**settings).set_params(gamma=gamma).fit(inputs[~held], kw[~held])
             error[index] += np.abs(model.predict(inputs[held]) - kw[held]).sum()
     return (error + 1e-12) / (error.mean() + 1e-12)
 
