@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from estimator.measurements.calendar import SEASONS
 from estimator.methods.seasonal_rvm.online import SeasonalRvm
 from testbed.evaluation.metrics import share_pct
 from testbed.evaluation.runner import Outcome
@@ -11,25 +12,46 @@ from testbed.report.page import Figure, canvas, figure, legend, text
 SEASON_COLOURS = {"winter": "#332288", "spring": "#44aa99", "summer": "#ddaa33", "autumn": "#882255"}
 INPUT_COLOURS = ("#44aa99", "#332288", "#882255")
 CONVERGENCE_STEPS = 100
+OPEN_WEIGHTS = (
+    "In the open loop the experts predict the load, so the season most like the present should lead."
+)
+CLOSED_WEIGHTS = (
+    "In the closed loop they predict only what BCSE's estimate of the load misses. That is small and much "
+    "the same in every season, so none need lead."
+)
 
 
 def expert_weights(run: Comparison) -> Figure | None:
-    games = [(outcome, model) for outcome, model in _seasonal(run) if len(model.names) > 1]
+    """A panel for the open loop, whose experts predict the load, and one for the closed loop."""
+    games = {
+        len(model.loops) > 1: (outcome, model)
+        for outcome, model in _seasonal(run)[::-1]
+        if len(model.names) > 1
+    }
     if not games:
         return None
-    (outcome, model), drawing = games[0], canvas(3.2)
-    ax = drawing.subplots()
-    for expert, weights in zip(model.names, outcome.estimates.trace["weights"].mean(axis=1).T, strict=True):
-        run.timeline.line(ax, weights, expert, SEASON_COLOURS.get(expert, "#1c2128"), width=1.8)
-    ax.set(ylabel="weight", ylim=(0, 1.1 * ax.get_ylim()[1]))
-    run.timeline.label(ax)
-    legend(drawing)
-    return figure(
-        f"The experts' weights in {name(outcome)}",
+    drawing = canvas(1.2 + 1.6 * len(games))
+    axes = drawing.subplots(len(games), sharex=True, squeeze=False)[:, 0]
+    caption = [
         "Each expert is an RVM trained on one season. A line is its weight in the game, averaged over the "
-        "customers; the weights sum to one. The season that is most like the present should lead.",
-        drawing,
-    )
+        "customers; the weights sum to one."
+    ]
+    for ax, closed in zip(axes, sorted(games), strict=True):
+        outcome, model = games[closed]
+        for expert, weights in zip(
+            model.names, outcome.estimates.trace["weights"].mean(axis=1).T, strict=True
+        ):
+            run.timeline.line(ax, weights, expert, SEASON_COLOURS.get(expert, "#1c2128"), width=1.8)
+        ax.set(ylabel="weight", ylim=(0, 1))
+        ax.set_title(
+            f"{name(outcome)}: {'correcting BCSE' if closed else 'predicting the load'}", loc="left", size=10
+        )
+        caption.append(CLOSED_WEIGHTS if closed else OPEN_WEIGHTS)
+    if missing := [season for season in SEASONS if season not in model.names]:
+        caption.append(f"The history has too little {' or '.join(missing)} to train an expert on.")
+    run.timeline.label(axes[-1])
+    legend(drawing)
+    return figure("The experts' weights", " ".join(caption), drawing)
 
 
 def input_correlations(run: Comparison) -> Figure | None:

@@ -61,6 +61,7 @@ def voltage_profile(tables: Tables) -> Figure | None:
     ax.set(
         xlabel="distance from the source (km)" if in_km else "lines from the source", ylabel="voltage (pu)"
     )
+    ax.locator_params(axis="x", integer=not in_km)
     legend(drawing)
     caption = (
         f"Each dot is a node's estimate at the peak load, {text(nodes['peak_load_time'].iloc[0])}, "
