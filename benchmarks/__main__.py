@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-NAMES = ("bcse", "rvm", "paper", "scale", "step", "study", "reading", "field", "switching")
+NAMES = ("bcse", "rvm", "paper", "scale", "step", "study", "reading", "field", "switching", "future")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):
