@@ -17,8 +17,8 @@ NAMED = 5
 def opening_words(events: pd.DataFrame) -> list[str]:
     """The events that touch the most customers, in the order of time."""
     words = event_words(events.nlargest(SPELLED_OUT, "customers").sort_index())
-    if (more := len(events) - len(words)) > 0:
-        words[-1] += f" With {count(more, 'other event')}, it is listed below."
+    if len(events) > len(words):
+        words[-1] += f" All {len(events):,} events are listed below."
     return words
 
 

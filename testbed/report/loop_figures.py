@@ -13,7 +13,8 @@ SEASON_COLOURS = {"winter": "#332288", "spring": "#44aa99", "summer": "#ddaa33",
 INPUT_COLOURS = ("#44aa99", "#332288", "#882255")
 CONVERGENCE_STEPS = 100
 OPEN_WEIGHTS = (
-    "In the open loop the experts predict the load, so the season most like the present should lead."
+    "In the open loop the experts predict the load, so the season most like the present should lead, once "
+    "the history holds a few weeks of it."
 )
 CLOSED_WEIGHTS = (
     "In the closed loop they predict only what BCSE's estimate of the load misses. That is small and much "

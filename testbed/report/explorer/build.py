@@ -31,7 +31,7 @@ MAP_SIZE = 1000
 HOW_TO = (
     "Drag to move, and zoom with the buttons or, after a click on the map, the wheel. Hover for values, and "
     "click for an element's series; the band is its 90% interval. A click on a chart goes to that time. "
-    "Larger dots with a dark ring are transformers."
+    "Larger dots with a dark ring are transformers, and dotted lines are normally open."
 )
 
 
