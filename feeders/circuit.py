@@ -10,7 +10,7 @@ from estimator.arrays import Complexes, Floats, Ints
 from estimator.network import Network
 from feeders.feeder import POWER_LIMITS_PU, Feeder
 from feeders.inverter_control import InverterControl
-from feeders.opendss.controls import read_settings
+from feeders.opendss.controls import read_settings, write_settings
 from feeders.opendss.engine import Batch, Engine, EngineError, build_admittances, enabled_of, node_voltages
 from feeders.opendss.switchgear import Switchgear
 from feeders.switching import NORMAL, Supply, Switched
@@ -59,6 +59,8 @@ class Circuit:
 
         self.network, self.supply, self.switched = network, Supply(network), NORMAL
         self.dead = self.supply.dead(NORMAL)
+        self.held: frozenset[str] = frozenset()  # the regulators and banks whose own controls are off
+        self.overruled = np.zeros(len(self.names), dtype=bool)  # the inverters that ignore their curves
         self.nodes = self.node_order()
         self.loads = Batch(engine, feeder.stand_ins)
         lines = sorted({line for line, _ in network.branches})
@@ -87,11 +89,28 @@ class Circuit:
         self.switched, self.dead = switched, self.supply.dead(switched)
         self.switchgear.switch(switched)
         self.switchgear.earth(self.dead.nodes)
-        self.switchgear.hold(self.dead.nodes, ())
+        self.switchgear.hold(self.dead.nodes, self.held)
         self.draw(*np.zeros((2, len(self.names))))
         build_admittances(self.engine)
         self.engine.YMatrix.SolutionInitialized(False)
         self.nodes = self.node_order()
+
+    def hold(self, elements: frozenset[str]) -> None:
+        if elements != self.held:
+            self.held = elements
+            self.switchgear.hold(self.dead.nodes, elements)
+
+    def set_settings(self, values: dict[int, float]) -> None:
+        """Move some taps and capacitor steps, which are given by their place among the network's controls."""
+        settings = self.settings.copy()
+        settings[list(values)] = list(values.values())
+        moved = {self.controls[index][0] for index in np.flatnonzero(settings != self.settings)}
+        own = [index for index, (name, _) in enumerate(self.controls) if name in moved]
+        write_settings(self.engine, [self.controls[index] for index in own], settings[own])
+        self.settings = settings
+
+    def supplied_kw(self) -> float:
+        return -float(self.engine.Circuit.TotalPower()[0])
 
     def scale_source(self, factor: float) -> None:
         for label, rated_pu in self.source_pu.items():
@@ -129,17 +148,19 @@ class Circuit:
     def balance(self, patience: int) -> None:
         """Solve at the present taps and capacitors, with the inverters at rest on their curves."""
         control = self.inverter_control
-        if not len(control.customers):
+        follows = ~self.overruled[control.customers]
+        if not follows.any():
             return self.converge(patience)
         kw, kvar = (np.array(power, dtype=float) for power in self.asked)
 
         def solve(inverter_kw: Floats, inverter_kvar: Floats) -> Complexes:
-            kw[control.customers], kvar[control.customers] = inverter_kw, inverter_kvar
+            own = control.customers[follows]
+            kw[own], kvar[own] = inverter_kw[follows], inverter_kvar[follows]
             self.draw(kw, kvar)
             self.converge(patience)
             return node_voltages(self.engine)[self.nodes]
 
-        acting = ~self.dead.customers[control.customers]
+        acting = follows & ~self.dead.customers[control.customers]
         if not control.settle(kw[control.customers], solve, INVERTER_TOLERANCES * self.tolerance_pu, acting):
             raise Unsolved("the inverters find no rest on their curves, which may be too steep")
 

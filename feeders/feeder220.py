@@ -30,6 +30,11 @@ TIES = {
 SECTIONALISERS = ("t4", "t9", "t10", "t12", "b3_1", "b9_1")
 RECLOSER = "t7"
 
+SOLAR_SHARE, SOLAR_KW = 0.7, (12, 20)
+"""Of the homes of `feeder220-solar`, this share has panels, of these sizes."""
+SOLAR_DROP_M = (100, 200)
+"""Those homes stand on large lots. A service drop is mostly resistance, against which kvar do little."""
+
 BANNER = "! feeder220, a synthetic feeder. Written by `python -m feeders.feeder220`: do not edit.\n"
 CONDUCTORS = """\
 New WireData.acsr336 Rac=0.306 Runits=mi GMRac=0.0244 GMRunits=ft Diam=0.721 Radunits=in normamps=530
@@ -207,6 +212,15 @@ class _Town:
             ]
         return commands
 
+    def solar(self) -> list[str]:
+        commands = []
+        for home in (bus for bus in self.places if bus.startswith("home")):
+            if self.random.random() < SOLAR_SHARE:
+                size = round(self.random.uniform(*SOLAR_KW), 1)
+                commands.append(f"Edit Line.{home} length={self.random.uniform(*SOLAR_DROP_M):.0f} units=m")
+                commands.append(f"New PVSystem.{home} bus1={home}.1.2 pmpp={size} kva={size}")
+        return commands
+
     def populate(self) -> None:
         """Share the homes out among the single-phase sites, three to six at each."""
         counts = [3] * len(self.sites)
@@ -228,11 +242,13 @@ def generate(seed: int = 0) -> dict[str, str]:
     homes = [command.split()[1].partition(".")[2] for command in town.files["PVSystems.dss"]]
     texts["Inverters.dss"] = "\n".join([*(BATTERY.format(home=home) for home in homes[::2]), VOLT_VAR])
     texts["Switchgear.dss"] = "\n".join(town.switchgear())
+    texts["Solar.dss"] = "\n".join([*town.solar(), VOLT_VAR])
     masters = {
         "Master.dss": PARTS,
         "Master-pv.dss": (*PARTS, "PVSystems.dss"),
         "Master-der.dss": (*PARTS, "PVSystems.dss", "Inverters.dss"),
         "Master-ties.dss": (*PARTS, "Switchgear.dss"),
+        "Master-solar.dss": (*PARTS, "Solar.dss"),
     }
     for master, parts in masters.items():
         texts[master] = MASTER.format(redirects="\n".join(f"Redirect {part}" for part in parts))

@@ -67,9 +67,7 @@ def solve_series(
     settings = np.empty((len(time), len(network.controls)))
     current_a = np.empty((np.count_nonzero(record), len(network.branches)), dtype=complex)
     dead = np.zeros(kw.shape, dtype=bool)
-    rows = np.cumsum(record) - 1
-    clock = time.tz_localize(None)  # capacitors on timers follow the local time of day
-    hours = ((clock - clock.normalize()) / pd.Timedelta(hours=1)).to_numpy()
+    rows, times = np.cumsum(record) - 1, list(time)
     with open_engine() as engine:
         circuit = Circuit(engine, feeder)
         inverters = circuit.inverter_control.customers
@@ -87,11 +85,7 @@ def solve_series(
             asked_kw = np.array(kw[step], dtype=float)
             if len(charge.customers):
                 asked_kw[charge.customers] = charge.limit(asked_kw[charge.customers])
-            try:
-                voltage_v[step] = circuit.solve(hours[step], asked_kw, kvar[step])
-            except (Unsolved, EngineError) as failure:
-                weakest = circuit.weakest(asked_kw, kvar[step])
-                raise InputError(_explain(feeder, time[step], kw[step], str(failure), weakest)) from None
+            voltage_v[step] = solve_step(circuit, feeder, times[step], asked_kw, kvar[step])
             if len(inverters):
                 inverter_power[step] = np.transpose(circuit.drawn)[inverters]
                 charge.advance(circuit.drawn[0][charge.customers])
@@ -101,6 +95,15 @@ def solve_series(
             if progress:
                 progress(1)
     return Solution(voltage_v, settings, current_a, inverters, inverter_power, dead)
+
+
+def solve_step(circuit: Circuit, feeder: Feeder, when: pd.Timestamp, kw: Floats, kvar: Floats) -> Complexes:
+    """The voltages, or an ``InputError`` that says where the feeder gives way."""
+    hour = (3600 * when.hour + 60 * when.minute + when.second) / 3600  # capacitors' timers keep local time
+    try:
+        return circuit.solve(hour, kw, kvar)
+    except (Unsolved, EngineError) as failure:
+        raise InputError(_explain(feeder, when, kw, str(failure), circuit.weakest(kw, kvar))) from None
 
 
 def _check_powers(feeder: Feeder, time: pd.DatetimeIndex, kw: Floats, kvar: Floats) -> None:

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from testbed.commands.calibrate import calibrate
     from testbed.commands.check import check
     from testbed.commands.estimate import Model
+    from testbed.commands.federate import federate
     from testbed.commands.fit import fit
     from testbed.commands.inspect import inspect
     from testbed.commands.place import place
@@ -25,6 +26,7 @@ __all__ = [
     "Model",
     "calibrate",
     "check",
+    "federate",
     "fit",
     "inspect",
     "place",

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGES = ("estimator", "feeders", "testbed")
 PIPELINE = {
     "estimator": "linalg rvm network measurements bcse loads calibration bad_data switching methods pipeline",
-    "testbed": "files readings scenario world results evaluation studies report commands cli",
+    "testbed": "files readings scenario world results evaluation control studies report commands cli",
 }
 """Each folder may import those before it."""
 

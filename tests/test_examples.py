@@ -16,11 +16,12 @@ def manual_example():
     ]
 
 
-def test_a_capacitor_switched_on_the_estimate_holds_the_voltage_up():
-    without, controlled = runpy.run_path(str(ROOT / "examples" / "capacitor_control.py"))["main"]().values()
-    assert (controlled["true_pu"] < 0.95).sum() < (without["true_pu"] < 0.95).sum() / 3
-    assert set(controlled["capacitor"]) == {0, 1}
-    assert (controlled["estimated_pu"] - controlled["true_pu"]).abs().mean() < 0.003
+def test_the_manuals_controller_holds_the_voltage_up():
+    example = ROOT / "examples" / "capacitor_control.py"
+    assert example.read_text("utf-8").split("\n", 2)[2] in (ROOT / "docs" / "control.md").read_text("utf-8")
+    scores = runpy.run_path(str(example), run_name="__main__")["results"].control["scores"]
+    local, on_estimate, _ = scores["outside_customer_hours"]
+    assert on_estimate < local
 
 
 def test_the_manuals_method_runs_and_beats_the_profile_that_it_scales(tmp_path, monkeypatch):

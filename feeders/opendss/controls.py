@@ -48,6 +48,22 @@ def read_settings(engine: Engine, controls: Sequence[tuple[str, int]]) -> Floats
     return settings
 
 
+def write_settings(engine: Engine, controls: Sequence[tuple[str, int]], settings: Floats) -> None:
+    """Put each (element, winding or step) there. A bank's steps must all be given, in order."""
+    banks: dict[str, list[int]] = {}
+    for (name, number), setting in zip(controls, settings.tolist(), strict=True):
+        if name.startswith("transformer."):
+            engine.Transformers.Name(name.partition(".")[2])
+            engine.Transformers.Wdg(number)
+            engine.Transformers.Tap(setting)
+        else:
+            banks.setdefault(name, []).append(round(setting))
+    for name, states in banks.items():
+        engine.Text.Command(f"edit {quote(name)} states=[{' '.join(map(str, states))}]")
+        element = activate(engine, name)
+        (element.Close if any(states) else element.Open)(1, 0)  # a CapControl goes by the terminal
+
+
 def _is_switched_out(engine: Engine) -> bool:
     element = engine.CktElement
     return all(element.IsOpen(1, phase + 1) for phase in range(element.NumPhases()))

@@ -8,7 +8,19 @@ from typing import Annotated
 import typer
 
 from estimator.errors import DsseError, InputError
-from testbed.cli import calibrate, check, estimate, fit, inspect, place, run, schema, simulate, study
+from testbed.cli import (
+    calibrate,
+    check,
+    estimate,
+    federate,
+    fit,
+    inspect,
+    place,
+    run,
+    schema,
+    simulate,
+    study,
+)
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -25,6 +37,7 @@ for command in (
     calibrate.calibrate,
     fit.fit,
     estimate.estimate,
+    federate.federate,
     schema.schema,
 ):
     app.command()(command)

@@ -12,6 +12,14 @@ HEADLINES = {
     "voltage_error_pct": "voltage error %",
     "coverage_90_pct": "90% coverage",
 }
+CONTROL = {
+    "control_on": "control on",
+    "outside_customer_hours": "customer-hours outside",
+    "removed_pct": "removed, % of the bound's",
+    "curtailed_kwh": "curtailed kWh",
+    "losses_kwh": "losses kWh",
+    "operations": "operations",
+}
 EVENTS = {
     "method": "method",
     "events_found": "events found",
@@ -46,6 +54,9 @@ def run(scenario: ScenarioName, out: Out = None, workers: Workers = None) -> Non
         f"{m}: {n} steps are flagged; see its status.parquet."
         for m, n in flagged[["method", "flagged_steps"]].values
     )
+    if results.control and results.report:
+        terminal.show(results.control["scores"], CONTROL)
+        terminal.say([f"Report on control: {results.report.with_name('control.html')}"])
     terminal.say([f"Report: {results.report}"])
     if (metrics["lost_steps_pct"] == 100).all():
         raise DsseError("No method has an estimate of any step. The report's flagged steps give the causes.")

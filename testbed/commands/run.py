@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,12 @@ import numpy as np
 import pandas as pd
 
 from estimator.parallel import Progress, Workers, silent, worker_count
+from testbed.control.comparison import ControlComparison
+from testbed.control.lookup import checked_controller
+from testbed.control.protocol import Factory
 from testbed.evaluation.runner import Outcome, Runner, best_of, metrics_table
 from testbed.evaluation.truth_tables import truth_tables
+from testbed.files.yaml_problems import Problems
 from testbed.results.corrections import calibration_words, corrections_table
 from testbed.results.folder import VERSION, claim, csv_bytes, results_folder, versions, write_tables
 from testbed.results.state_tables import Tables
@@ -29,6 +33,7 @@ class Results:
     methods: dict[str, Tables]  # by label
     notes: tuple[str, ...]  # what was read, assumed and set aside
     report: Path | None  # None if nothing was written
+    control: Tables = field(default_factory=dict)  # with a controller: `scores`, `steps` and `commands`
 
 
 def run(
@@ -36,6 +41,7 @@ def run(
     out: str | Path | None = None,
     *,
     methods: Mapping[str, Any] | None = None,
+    controller: Factory | None = None,
     workers: int | None = None,
     progress: Progress = silent,
 ) -> Results:
@@ -45,6 +51,7 @@ def run(
         scenario: A scenario file, a bundled scenario's name, or a mapping of its keys.
         out: The folder for the tables and the report; without it, nothing is written.
         methods: Your own methods, by name. Those that the scenario does not list run after its own.
+        controller: The class of your own controller, which takes the place of the scenario's.
         workers: How many processes to use; by default, one for each core.
         progress: It is called with a stage's name, how much of it is done, and its total.
 
@@ -61,17 +68,24 @@ def run(
         document.data["methods"] = listed + [
             {"name": n, "label": n} for n in methods if n.lower() not in names
         ]
+    if controller is not None and isinstance(keys := document.data.get("control") or {}, dict):
+        document.data["control"] = keys | {"controller": getattr(controller, "__name__", "own")}
     experiment = resolve(document, methods)
+    spec = experiment.scenario.control
+    factory = checked_controller(spec, Problems(document), controller) if spec else None
     if out is not None:
         claim(Path(out), "run")
     runner = Runner(experiment, Workers(worker_count(workers), progress))
+    control = ControlComparison(runner, factory) if factory else None
     outcomes = [runner.run(method) for method in experiment.scenario.methods]
+    outcomes = list(map(control.add, outcomes)) if control else outcomes
     results = Results(
         metrics=metrics_table(outcomes),
         truth=truth_tables(experiment, runner.simulation),
         methods={outcome.method.title: runner.tables(outcome) for outcome in outcomes},
         notes=(*experiment.notes, *calibration_words(runner.calibration, experiment.scenario.calibrate)),
         report=None if out is None else Path(out).absolute() / "report.html",
+        control=control.tables() if control else {},
     )
     if out is not None:
         _write(Path(out), runner, outcomes, results)
@@ -79,7 +93,8 @@ def run(
 
 
 def _write(out: Path, runner: Runner, outcomes: list[Outcome], results: Results) -> None:
-    from testbed.report.run import run_report  # matplotlib is slow to import
+    from testbed.report.control import control_report  # matplotlib is slow to import
+    from testbed.report.run import run_report
 
     undefended = _without_defence(runner, outcomes)
     runner.workers.progress("writing the report", 0, 1)
@@ -88,6 +103,11 @@ def _write(out: Path, runner: Runner, outcomes: list[Outcome], results: Results)
         if runner.calibration.findings:
             (folder / "corrections.csv").write_bytes(csv_bytes(corrections_table(runner.calibration)))
         (folder / "run.json").write_text(json.dumps(_record(runner), indent=1, default=str), encoding="utf-8")
+        if spec := runner.experiment.scenario.control:
+            (folder / "control.csv").write_bytes(csv_bytes(results.control["scores"]))
+            write_tables(folder, {f"control_{name}": results.control[name] for name in ("steps", "commands")})
+            page = control_report(runner.experiment.feeder.name, spec, results.control)
+            (folder / "control.html").write_text(page, encoding="utf-8")
         for name, tables in {"truth": results.truth, **results.methods}.items():
             write_tables(folder / name, tables)
         (folder / "report.html").write_text(run_report(runner, outcomes, undefended), encoding="utf-8")

@@ -44,11 +44,11 @@ class Reference:
             simulation.truth,
             experiment.test,
         )
-        current_a = truth.current_a[:, _columns(true.branch_names, known.branch_names)]
+        current_a = truth.current_a[:, matching_columns(true.branch_names, known.branch_names)]
         return cls(
             kw=truth.demand.kw[test],
             scored=np.isnan(simulation.live.kw) & ~truth.demand.filled[test],
-            voltage_pu=np.abs(truth.voltage_v[:, _columns(true.nodes, known.nodes)]) / known.base_v,
+            voltage_pu=np.abs(truth.voltage_v[:, matching_columns(true.nodes, known.nodes)]) / known.base_v,
             nodes=known.energised,
             base_v=known.base_v,
             current_a=current_a,
@@ -91,7 +91,7 @@ class Reference:
         }
 
 
-def _columns(true: Sequence[str], known: Sequence[str]) -> list[int]:
+def matching_columns(true: Sequence[str], known: Sequence[str]) -> list[int]:
     """A lone node or conductor that the model has on another phase is matched by its bus or its line."""
     column = {name.rpartition(".")[0]: k for k, name in enumerate(true)} | {
         name: k for k, name in enumerate(true)

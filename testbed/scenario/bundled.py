@@ -15,6 +15,7 @@ BUNDLED = {
         "feeder220-pv": _MODELS / "Master-pv.dss",
         "feeder220-der": _MODELS / "Master-der.dss",
         "feeder220-ties": _MODELS / "Master-ties.dss",
+        "feeder220-solar": _MODELS / "Master-solar.dss",
     },
     "scenario": {path.stem: path for path in sorted(_FOLDER.glob("*.yaml"))},
     "study": {path.stem: path for path in sorted(_FOLDER.glob("studies/*.yaml"))},

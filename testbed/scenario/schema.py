@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from testbed.scenario.control_keys import ControlSpec
 from testbed.scenario.fault_keys import Fault
 from testbed.scenario.fields import VERSION, Count, Days, Number, Section, Version, as_list
 from testbed.scenario.load_keys import LoadsSpec
@@ -58,6 +59,9 @@ class Scenario(Section):
     faults: tuple[Fault, ...] = Field(default=(), description="These things go wrong.")
     switching: tuple[Switching, ...] = Field(
         default=(), description="These lines open and close, in the history or the test period."
+    )
+    control: ControlSpec | None = Field(
+        default=None, description="With these keys, a controller acts on each method's estimate."
     )
     calibrate: bool = Field(default=False, description="Mend the estimator's model from the history first.")
     defence: bool = Field(default=True, description="Test the live readings, and reject the bad ones.")

@@ -10,6 +10,8 @@ from typing import Any
 
 from estimator.errors import InputError
 from testbed.cache import digest
+from testbed.control.comparison import SHARED_SCORES
+from testbed.control.lookup import checked_controller
 from testbed.files import Document, load_yaml
 from testbed.files.yaml_problems import Problems
 from testbed.scenario.bundled import locate
@@ -64,10 +66,17 @@ def read_grid(study: str | Path | Mapping[str, Any]) -> Grid:
     with problems.at("scenario"):
         scenario = load_yaml(locate("scenario", spec.scenario, document.path.parent))
     points = _resolve_points(scenario, spec, vary, problems) if scenario else []
+    for keys, metrics in ((["show"], spec.show), (["target"], [spec.target.metric] if spec.target else [])):
+        for metric in (metric for metric in metrics if metric.endswith((*SHARED_SCORES, "removed_pct"))):
+            if not all(experiment.scenario.control for _, experiment in points):
+                problems.add(keys, f"{metric} is a score of control. Give every case the key `control`.")
     problems.check()
     cases = []
     for values, experiment in points:
-        code, first = fingerprint(experiment.scenario.methods), experiment.scenario.seed
+        code, first = (
+            fingerprint(experiment.scenario.methods, experiment.scenario.control),
+            experiment.scenario.seed,
+        )
         for seed in [(first + k) % 2**32 for k in range(seeds)] if isinstance(seeds, int) else seeds:
             seeded = replace(experiment, scenario=experiment.scenario.model_copy(update={"seed": seed}))
             cases.append(_case(values | {"seed": seed}, seeded, code))
@@ -109,7 +118,9 @@ def _resolve_points(
         chosen = dict(zip(vary, indices, strict=True))
         varied = [Override.of(key, vary[key][index], "vary", key, index) for key, index in chosen.items()]
         try:
-            experiment = resolve(apply(scenario, [fixed, varied], problems), sources=sources)
+            experiment = resolve(document := apply(scenario, [fixed, varied], problems), sources=sources)
+            if experiment.scenario.control:
+                checked_controller(experiment.scenario.control, Problems(document))
             points.append(({key: cells[key][index] for key, index in chosen.items()}, experiment))
         except InputError as error:  # each already names its file and line
             problems.found |= dict.fromkeys(error.problems, len(problems.document.lines) + 1)

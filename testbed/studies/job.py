@@ -9,8 +9,11 @@ from typing import Any
 from estimator.errors import DsseError
 from estimator.parallel import Workers
 from testbed.cache import code_digest, digest, folder
+from testbed.control import lookup
+from testbed.control.comparison import ControlComparison
 from testbed.evaluation.runner import Runner, metrics_table
 from testbed.scenario import method_lookup
+from testbed.scenario.control_keys import ControlSpec
 from testbed.scenario.method_keys import MethodSpec
 from testbed.scenario.resolve import Experiment
 from testbed.studies.plug_in_code import plug_in_code
@@ -40,7 +43,7 @@ class Job:
         own = {field.name: getattr(experiment, field.name) for field in fields(experiment)}
         shared = {f"dsse-input-{id(part)}": part for part in (own.pop("feeder"), *own["profiles"].values())}
         own["profiles"] = list(own["profiles"])
-        return cls(own, fingerprint(experiment.scenario.methods)), shared
+        return cls(own, fingerprint(experiment.scenario.methods, experiment.scenario.control)), shared
 
 
 def run_job(job: Job, feeder: Any, *profiles: Any) -> Rows | Failure:
@@ -49,13 +52,13 @@ def run_job(job: Job, feeder: Any, *profiles: Any) -> Rows | Failure:
         tables = dict(zip(job.own["profiles"], profiles, strict=True))
         own: dict[str, Any] = job.own | {"feeder": feeder, "profiles": tables}
         experiment = Experiment(**own)
-        if fingerprint(experiment.scenario.methods) != job.code:
+        if fingerprint(experiment.scenario.methods, experiment.scenario.control) != job.code:
             return Failure(f"A worker {OTHER_CODE} Give every worker the same versions.", fatal=True)
         runner = Runner(experiment, Workers(1), share_models=True)
-        return [
-            metrics_table([runner.run(method)]).to_dict("records")[0]
-            for method in experiment.scenario.methods
-        ]
+        spec = experiment.scenario.control
+        control = ControlComparison(runner, lookup.find_controller(spec)) if spec else None
+        outcomes = map(runner.run, experiment.scenario.methods)
+        return [metrics_table([control.add(o) if control else o]).to_dict("records")[0] for o in outcomes]
     except DsseError as error:
         return Failure(str(error))
     except Exception as error:  # a plug-in may raise anything
@@ -71,12 +74,15 @@ def _disk_is_full(error: OSError) -> bool:
     return error.errno in (errno.ENOSPC, errno.EDQUOT) or "requested and" in str(error)
 
 
-def fingerprint(chosen: Iterable[MethodSpec]) -> str:
-    """Of the code that runs these methods: ours, and each plug-in's version and modules."""
+def fingerprint(chosen: Iterable[MethodSpec], control: ControlSpec | None = None) -> str:
+    """Of the code that runs the methods and the controller: ours, and each plug-in's version and modules."""
     names = {method.name for method in chosen if not method_lookup.is_ours(method)}
-    plug_ins = []
-    for point in entry_points(group=method_lookup.ENTRY_POINTS) if names else ():
-        if point.name.lower() in names:
-            version = point.dist.version if point.dist else ""
-            plug_ins.append((point.name, point.value, version, plug_in_code(point)))
+    points = [
+        p
+        for p in (entry_points(group=method_lookup.ENTRY_POINTS) if names else ())
+        if p.name.lower() in names
+    ]
+    if control and control.controller not in lookup.CONTROLLERS:
+        points += [point for name, point in lookup.installed().items() if name == control.controller]
+    plug_ins = [(p.name, p.value, p.dist.version if p.dist else "", plug_in_code(p)) for p in points]
     return digest(code_digest(), sorted(plug_ins))

@@ -9,7 +9,7 @@ from testbed.scenario.fields import VERSION, Count, Number, Section, Version, as
 Error = Literal[
     "current_error_pct", "voltage_error_pct", "pseudo_wape_pct", "load_wape_pct", "pseudo_mape_pct",
     "current_real_error_pct", "current_imag_error_pct", "current_magnitude_error_pct",
-    "current_angle_error_deg",
+    "current_angle_error_deg", "outside_customer_hours", "curtailed_kwh", "losses_kwh", "operations",
 ]  # fmt: skip
 """The columns of the metrics that rank methods: lower is better."""
 
@@ -18,7 +18,9 @@ Other = Literal[
     "load_interval_kw", "voltage_interval_pct", "current_interval_a", "pseudo_precision_per_kw2",
     "rejected_pct", "detection_recall_pct", "detection_precision_pct", "flagged_steps",
     "lost_steps", "lost_steps_pct", "train_seconds", "estimate_seconds",
-    "events_found", "events_missed", "events_false", "event_delay_steps",
+    "events_found", "events_missed", "events_false", "event_delay_steps", "removed_pct",
+    "local_outside_customer_hours", "local_curtailed_kwh", "local_losses_kwh", "local_operations",
+    "bound_outside_customer_hours", "bound_curtailed_kwh", "bound_losses_kwh", "bound_operations",
 ]  # fmt: skip
 
 Seed = Annotated[Count, Field(lt=2**32)]

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,7 @@ class Kind:
     change: Callable[[Strike], Floats]
     size: float = 0.0
     by_reading: bool = False  # `share` is of the readings, not of the meters
+    copies: bool = False  # it repeats other steps' values, where the other kinds multiply each step's own
 
 
 KINDS = {
@@ -66,14 +68,53 @@ KINDS = {
     "zero": Kind(_scaled, 0.0, by_reading=True),
     "dropout": Kind(_scaled, np.nan, by_reading=True),
     "outage": Kind(_scaled, np.nan, by_reading=True),
-    "stuck": Kind(_stuck),
+    "stuck": Kind(_stuck, copies=True),
     "drift": Kind(_drift, 1.0),
     "multiplier": Kind(_scaled, 2.0),
     "sign": Kind(_scaled, -1.0),
-    "clock": Kind(_clock, 1.0),
-    "stale_tap": Kind(_stuck),
+    "clock": Kind(_clock, 1.0, copies=True),
+    "stale_tap": Kind(_stuck, copies=True),
     "missing_tap": Kind(_scaled, np.nan),
 }
+
+
+@dataclass(frozen=True)
+class Replay:
+    """A strike, in a form that can be applied to other values, one step at a time."""
+
+    columns: Ints
+    effects: dict[int, Floats]  # by step: each channel's factor or, with ``series``, the step that it repeats
+    series: Floats | None
+
+    @classmethod
+    def of(cls, kind: Kind, strike: Strike, columns: Ints, hit: Bools) -> "Replay":
+        steps = np.where(np.isnan(strike.series), np.nan, np.arange(len(strike.series))[:, None])
+        probe = replace(
+            strike, series=steps if kind.copies else np.ones_like(steps), rng=deepcopy(strike.rng)
+        )
+        effects = dict(zip(strike.steps[hit].tolist(), kind.change(probe)[hit], strict=True))
+        return cls(columns, effects, strike.series if kind.copies else None)
+
+
+class LiveFaults:
+    """Strikes each step's readings as ``inject`` struck those of the ordinary run."""
+
+    def __init__(self, replays: tuple[Replay, ...]) -> None:
+        self.replays = [replace(replay, series=deepcopy(replay.series)) for replay in replays]
+
+    def strike(self, step: int, row: Floats) -> None:
+        """Change one step's (channel,) values in place."""
+        for replay in self.replays:
+            if replay.series is not None:
+                replay.series[step] = row[replay.columns]
+            if (effect := replay.effects.get(step)) is None:
+                continue
+            before = row[replay.columns]
+            if replay.series is None:
+                row[replay.columns] = before * effect
+            else:
+                repeated = replay.series[np.nan_to_num(effect).astype(int), np.arange(len(effect))]
+                row[replay.columns] = np.where(np.isnan(before + effect), np.nan, repeated)
 
 
 def keyed(faults: tuple[Fault, ...]) -> Iterator[tuple[Fault, str]]:
@@ -91,9 +132,11 @@ def some_of(names: list[str], share: float, seed: int, key: str) -> list[str]:
     return ranked[: max(round(share * len(names)), share > 0)]
 
 
-def inject(experiment: Experiment, channels: Channels, matrix: Floats) -> list[pd.DataFrame]:
-    """Change ``matrix`` in place, and list every value that changed."""
-    seed, log = experiment.scenario.seed, []
+def inject(
+    experiment: Experiment, channels: Channels, matrix: Floats
+) -> tuple[list[pd.DataFrame], list[Replay]]:
+    """Change ``matrix`` in place. List every value that changed and, for a controller's runs, the strikes."""
+    seed, log, replays = experiment.scenario.seed, [], []
     reports = ~np.isnan(matrix)  # before any fault, so that one fault's aim does not depend on another's
     for fault, key in keyed(experiment.scenario.faults):
         if fault.kind not in KINDS:
@@ -114,6 +157,8 @@ def inject(experiment: Experiment, channels: Channels, matrix: Floats) -> list[p
                 experiment.step_h,
                 rng,
             )
+            if experiment.scenario.control:
+                replays.append(Replay.of(kind, strike, columns[name], hit & experiment.test[steps]))
             before, after = strike.values, kind.change(strike)
             row, column = np.nonzero(hit[:, None] & ~np.isnan(before) & (before != after))
             matrix[steps[row], columns[name][column]] = after[row, column]
@@ -123,7 +168,7 @@ def inject(experiment: Experiment, channels: Channels, matrix: Floats) -> list[p
             log.append(
                 channels.long(experiment.time, step, channel, kind=fault.kind, clean=clean, value=value)
             )
-    return log
+    return log, replays
 
 
 def _columns(fault: Fault, channels: Channels) -> dict[str, Ints]:

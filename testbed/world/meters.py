@@ -1,5 +1,6 @@
 """Where the meters are, and what they read before anything goes wrong."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +14,9 @@ from estimator.measurements.metering import Metering
 from estimator.measurements.readings import Readings, split_channels
 from estimator.measurements.sensors import SOURCE, Sensor, branch_of, conductors_at, nodes_at, sensors_of
 from estimator.network import Network
+from feeders.switching import Switched
 from testbed.scenario.grid_meters import error_table
 from testbed.scenario.resolve import Experiment
-from testbed.scenario.switching_plan import SwitchingPlan
 from testbed.world.random_streams import stream
 from testbed.world.truth import Truth
 
@@ -50,65 +51,88 @@ def choose_live(customers: int, penetration: float, seed: int) -> Bools:
     return stream(seed, "live meters").permutation(customers) < round(penetration * customers)
 
 
+class Meters:
+    """A meter at every customer, and those on the grid. Each has its own random streams."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment, self.network = experiment, experiment.feeder.network
+        self.metered = MeteredNetwork(self.network, make_metering(experiment, self.network))
+        channels = self.metered.channels
+        self.gains = true_gains(self.metered, experiment.scenario.seed)
+        self.is_angle = np.array([sensor.kind.is_angle for sensor in channels])
+        self.branch_of = np.array([branch_of(s.place) if s.kind.place == "branch" else "" for s in channels])
+        column = {(s.place, s.phase, s.kind.quantity): k for k, s in enumerate(channels)}
+        self.magnitudes = [column[p, phase, MAGNITUDE_OF[q]] for p, phase, q in column if q in MAGNITUDE_OF]
+        least_ports = {"all": 0, "three-phase": 3, "none": np.inf}[experiment.scenario.meters.kvar]
+        self.no_kvar = np.array([len(customer.ports) < least_ports for customer in self.network.customers])
+        self._tied: dict[str, MeteredNetwork] = {}
+
+    def exact(
+        self,
+        time: pd.DatetimeIndex,
+        power: Floats,
+        voltage_v: Complexes,
+        settings: Floats,
+        switched: list[Switched],
+    ) -> Floats:
+        """(time, channel). A meter on an open line reads zero, and a zero phasor has no angle."""
+        matrix = self.metered.exact_readings(time, power, voltage_v, settings).matrix
+        for name in sorted(frozenset().union(*switched)):
+            if (own := self.branch_of == name).any():
+                moved, read = np.array([name in lines for lines in switched]), np.zeros_like(matrix)
+                if tied := self._with_closed(name):
+                    read = tied.exact_readings(time, power, voltage_v, settings).matrix
+                matrix = np.where(moved[:, None] & own, read, matrix)
+        if any(switched):
+            matrix[:, self.is_angle] = np.where(
+                matrix[:, self.magnitudes] == 0, np.nan, matrix[:, self.is_angle]
+            )
+        return matrix
+
+    def _with_closed(self, name: str) -> MeteredNetwork | None:
+        """The meters with that line closed; None if the model has it so."""
+        elements, index = list(self.network.elements), self.network.element_index[name]
+        if name not in self._tied and (admittance := elements[index].closed_admittance) is not None:
+            elements[index] = replace(elements[index], admittance=admittance)
+            self._tied[name] = MeteredNetwork(
+                replace(self.network, elements=tuple(elements)), self.metered.metering
+            )
+        return self._tied.get(name)
+
+    def noise(self) -> Iterator[Floats]:
+        """Each channel's random error at every step, as a share or in radians."""
+        seed, steps = self.experiment.scenario.seed, len(self.experiment.time)
+        for sensor, random in zip(self.metered.channels, self.metered.errors.random, strict=True):
+            yield random * stream(seed, "noise", *_stream_name(self.network, sensor)).standard_normal(steps)
+
+    def with_errors(self, exact: Floats, noise: Floats, channels: int | slice) -> Floats:
+        read = np.where(
+            self.is_angle[channels], exact + np.degrees(noise), exact * (self.gains[channels] + noise)
+        )
+        step = self.metered.errors.step[channels]
+        return np.where(step > 0, np.round(read / np.where(step > 0, step, 1)) * step, read)
+
+    def readings(self, time: pd.DatetimeIndex, matrix: Floats, settings: Floats, silent: Bools) -> Readings:
+        power, voltage_pu, grid = map(np.ascontiguousarray, split_channels(matrix, len(self.no_kvar)))
+        power[:, self.no_kvar, 1] = np.nan
+        return Readings(time, power, voltage_pu, grid, settings, self.metered.metering.sensors).without(
+            silent, silent
+        )
+
+
 def measure(experiment: Experiment, truth: Truth, every_v: Complexes) -> Readings:
-    """What a meter at every customer, and each on the grid, would read. Each has its own random streams."""
-    network, time, seed = experiment.feeder.network, experiment.time, experiment.scenario.seed
-    metered, demand = MeteredNetwork(network, make_metering(experiment, network)), truth.demand
-    matrix, errors = np.empty((len(time), len(metered.channels)), order="F"), metered.errors
+    """What every meter would read, at every step."""
+    meters, time, demand = Meters(experiment), experiment.time, truth.demand
+    switched = experiment.switching.switched() if experiment.switching else []
+    matrix = np.empty((len(time), len(meters.metered.channels)), order="F")
     for rows in (slice(start, start + ROWS) for start in range(0, len(time), ROWS)):
         power = np.stack([demand.kw[rows], demand.kvar[rows]], axis=-1)
-        matrix[rows] = metered.exact_readings(
-            time[rows], power, np.asarray(every_v[rows]), truth.settings[rows]
-        ).matrix
-        if plan := experiment.switching:
-            _follow_switching(
-                matrix[rows], metered, plan, rows, np.asarray(every_v[rows]), truth.settings[rows]
-            )
-    for sensor, values, random, gain, step in zip(
-        metered.channels, matrix.T, errors.random, true_gains(metered, seed), errors.step, strict=True
-    ):
-        noise = random * stream(seed, "noise", *_stream_name(network, sensor)).standard_normal(len(time))
-        values[:] = values + np.degrees(noise) if sensor.kind.is_angle else values * (gain + noise)
-        if step:
-            values[:] = np.round(values / step) * step
-    power, voltage_pu, grid = map(np.ascontiguousarray, split_channels(matrix, len(network.customers)))
-    least_ports = {"all": 0, "three-phase": 3, "none": np.inf}[experiment.scenario.meters.kvar]
-    power[:, [len(customer.ports) < least_ports for customer in network.customers], 1] = np.nan
-    readings = Readings(time, power, voltage_pu, grid, truth.settings, metered.metering.sensors)
-    return readings.without(demand.filled | truth.dead, demand.filled | truth.dead)
-
-
-def _follow_switching(
-    matrix: Floats,
-    metered: MeteredNetwork,
-    plan: SwitchingPlan,
-    rows: slice,
-    voltage_v: Complexes,
-    settings: Floats,
-) -> None:
-    """Correct, in place, the exact readings of the lines that have moved. A zero phasor has no angle."""
-    network, channels = metered.network, metered.channels
-    for column, name in enumerate(plan.lines):
-        own = np.flatnonzero([s.kind.place == "branch" and branch_of(s.place) == name for s in channels])
-        moved = np.flatnonzero(plan.closed[rows, column] != plan.normal[column])
-        if not (len(own) and len(moved)):
-            continue
-        matrix[np.ix_(moved, own)] = 0.0
-        if not plan.normal[column]:
-            elements = tuple(
-                replace(e, admittance=e.closed_admittance)
-                if e.name == name and e.closed_admittance is not None
-                else e
-                for e in network.elements
-            )
-            tied = MeteredNetwork(replace(network, elements=elements), metered.metering)
-            no_power = np.zeros((len(moved), len(network.customers), 2))
-            read = tied.exact_readings(pd.DatetimeIndex(moved), no_power, voltage_v[moved], settings[moved])
-            matrix[np.ix_(moved, own)] = read.matrix[:, own]
-    column_of = {(s.place, s.phase, s.kind.quantity): k for k, s in enumerate(channels)}
-    for (place, phase, quantity), angle in column_of.items():
-        if quantity in MAGNITUDE_OF:
-            matrix[matrix[:, column_of[place, phase, MAGNITUDE_OF[quantity]]] == 0, angle] = np.nan
+        matrix[rows] = meters.exact(
+            time[rows], power, np.asarray(every_v[rows]), truth.settings[rows], switched[rows]
+        )
+    for channel, noise in enumerate(meters.noise()):
+        matrix[:, channel] = meters.with_errors(matrix[:, channel], noise, channel)
+    return meters.readings(time, matrix, truth.settings, demand.filled | truth.dead)
 
 
 def true_gains(metered: MeteredNetwork, seed: int) -> Floats:

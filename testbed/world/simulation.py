@@ -14,7 +14,7 @@ from estimator.network import Network
 from estimator.parallel import Progress
 from testbed.readings.matrix import Channels
 from testbed.scenario.resolve import Experiment
-from testbed.world.meter_faults import inject
+from testbed.world.meter_faults import Replay, inject
 from testbed.world.meters import make_metering, measure
 from testbed.world.network_faults import known_network
 from testbed.world.truth import Truth, make_truth
@@ -31,6 +31,7 @@ class Simulation:
     truth: Truth  # this and the rest are for scoring alone
     faults: pd.DataFrame
     unseen_kw: Floats  # (test step, customer) what every meter would have read
+    strikes: tuple[Replay, ...] = ()  # the faults, to read the meters again under a controller
 
 
 def simulate(experiment: Experiment, progress: Progress) -> Simulation:
@@ -41,23 +42,16 @@ def simulate(experiment: Experiment, progress: Progress) -> Simulation:
     others, hidden = metering.others, ~metering.live
     everything = measure(experiment, truth, every_v)
     unseen_kw = everything.kw[test]
-    silent = hidden & (test[:, None] | (others == "bills"))
-    readings = everything.without(silent & (others != "late"), silent & (others != "voltage"))
+    readings = withheld(everything, metering, test)
     del everything, every_v
-    log = []
+    log: list[pd.DataFrame] = []
+    strikes: list[Replay] = []
     if experiment.scenario.faults:
         channels = Channels(true, readings.sensors, readings.switches)
         matrix = channels.matrix(readings)
-        log = inject(experiment, channels, matrix)
+        log, strikes = inject(experiment, channels, matrix)
         readings = channels.readings(experiment.time, matrix)
-    controlled = {network.elements[control.element].name for control in network.controls}
-    kept = [true.elements[control.element].name in controlled for control in true.controls]
-    readings = replace(
-        readings,
-        settings=np.ascontiguousarray(readings.settings[:, np.array(kept, dtype=bool)]),
-        sensors=metering.sensors,
-    )
-
+    readings = as_known(readings, true, network, metering)
     if plan := experiment.switching:
         told = np.isin(plan.lines, list(network.element_index)) & ~np.isnan(plan.reports).all(axis=0)
         if told.any():
@@ -75,7 +69,24 @@ def simulate(experiment: Experiment, progress: Progress) -> Simulation:
     none = pd.DataFrame({"time": experiment.time[:0]})
     faults = pd.concat([none, *log, *wrong], ignore_index=True).reindex(columns=FAULT_COLUMNS)
     faults = faults.astype(dict.fromkeys(["element", "quantity", "kind"], "str") | {"phase": "int8"})
-    return Simulation(network, metering, history, live, truth, faults, unseen_kw)
+    return Simulation(network, metering, history, live, truth, faults, unseen_kw, tuple(strikes))
+
+
+def withheld(everything: Readings, metering: Metering, test: Bools) -> Readings:
+    """The readings less those that never reach the utility."""
+    silent = ~metering.live & (test[:, None] | (metering.others == "bills"))
+    return everything.without(silent & (metering.others != "late"), silent & (metering.others != "voltage"))
+
+
+def as_known(readings: Readings, true: Network, known: Network, metering: Metering) -> Readings:
+    """The readings with the controls and sensors of the estimator's network."""
+    controlled = {known.elements[control.element].name for control in known.controls}
+    kept = np.array(
+        [true.elements[control.element].name in controlled for control in true.controls], dtype=bool
+    )
+    return replace(
+        readings, settings=np.ascontiguousarray(readings.settings[:, kept]), sensors=metering.sensors
+    )
 
 
 def _late(experiment: Experiment, live: Readings, hidden: Bools) -> Arrivals:

@@ -33,7 +33,7 @@ def make_truth(experiment: Experiment, progress: Progress) -> tuple[Truth, Compl
     """The truth, and the voltages of every step, mapped from the cache: they are large, so drop them soon."""
     feeder, time, demand = experiment.feeder, experiment.time, make_demand(experiment)
     source, switched = (
-        _source_factor(experiment),
+        source_factor(experiment),
         experiment.switching.switched() if experiment.switching else [],
     )
 
@@ -73,7 +73,7 @@ def make_truth(experiment: Experiment, progress: Progress) -> tuple[Truth, Compl
     return truth, solution.voltage_v
 
 
-def _source_factor(experiment: Experiment) -> Floats | None:
+def source_factor(experiment: Experiment) -> Floats | None:
     """(time,): the source's voltage over the model's, as a first-order Gauss-Markov process."""
     source = experiment.scenario.source
     if not source.wander:
