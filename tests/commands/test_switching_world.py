@@ -156,9 +156,9 @@ def test_the_dead_are_left_out_of_the_scores_only_where_the_estimate_agrees(worl
     )
     power, status = np.stack([kw, kw], axis=-1), np.full(len(kw), "ok")
     tiny = [1e-9 * (values != 0) for values in (kw, power, voltage_v, current_a)]
-    agreed = Estimates(
-        kw, tiny[0], power, tiny[1], voltage_v, tiny[2], current_a, tiny[3], status, {}, status
-    )
+    unscored = dict.fromkeys(["switch_states", "settings", "transformer_std_a"])
+    scored = (kw, tiny[0], power, tiny[1], voltage_v, tiny[2], current_a, tiny[3], status)
+    agreed = Estimates(*scored, trace={}, kw_interval=power, **unscored)
     scores = score(reference, agreed)
     assert np.isfinite(list(scores.values())).all()
     assert scores["voltage_error_pct"] == pytest.approx(1, abs=0.02)
