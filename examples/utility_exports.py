@@ -1,6 +1,6 @@
 """Write a year of a small feeder's data as a utility exports it, for the example in docs/exports.md.
 
-python examples/utility_exports.py utility
+python examples/utility_exports.py utility [days of history]
 
 street.dss      the feeder: twelve homes, every third with rooftop solar
 history/, live/ ami/: a zip file for each day, of 15-minute import and export in local time
@@ -139,4 +139,4 @@ if __name__ == "__main__":
     target = Path(sys.argv[1] if len(sys.argv) > 1 else "utility")
     if target.exists():
         sys.exit(f"{target} exists, so it stays. Name a new folder.")
-    main(target)
+    main(target, *map(int, sys.argv[2:3]))

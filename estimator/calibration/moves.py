@@ -76,14 +76,14 @@ class Moves:
 
     def promising(self, solution: Solution, weighted: Floats) -> list[Move]:
         """Those whose change in voltage is most like the residuals; all that undo a move; and the largest of
-        those that only flow meters can see."""
+        those that only flow meters can see. Flows show a phase, but no pairing."""
         customers = self.customers(solution)
         moving = self.voltage_sensors(solution, customers)
         moves = [
             Move(k, j)
             for k, c in enumerate(self.connections)
             for j in range(len(c.choices))
-            if j != self.choice[k]
+            if j != self.choice[k] and (c.kind == "phase" or moving[k].any())
         ]
         if not moves:
             return []
