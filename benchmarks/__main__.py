@@ -3,7 +3,19 @@
 import sys
 from importlib import import_module
 
-NAMES = ("bcse", "rvm", "paper", "scale", "step", "study", "reading", "field", "switching", "future")
+NAMES = (
+    "bcse",
+    "rvm",
+    "paper",
+    "scale",
+    "step",
+    "study",
+    "reading",
+    "field",
+    "switching",
+    "future",
+    "control",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

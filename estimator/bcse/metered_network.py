@@ -107,11 +107,17 @@ class MeteredNetwork:
         return values
 
     def exact_readings(
-        self, time: pd.DatetimeIndex, power: Floats, voltage_v: Complexes, settings: Floats
+        self,
+        time: pd.DatetimeIndex,
+        power: Floats,
+        voltage_v: Complexes,
+        settings: Floats,
+        radians: bool = False,
     ) -> Readings:
         """What exact meters, at every customer too, would read in a state."""
         values, count = self.sensors.read(voltage_v, settings), len(self.rated_kva)
-        values[:, self.sensors.is_angle] = np.degrees(values[:, self.sensors.is_angle])
+        if not radians:
+            values[:, self.sensors.is_angle] = np.degrees(values[:, self.sensors.is_angle])
         grid, on_grid = np.empty((len(time), len(self.metering.sensors))), ~self.sensors.at_customer
         grid[:, self.sensors.channel[on_grid] - 3 * count] = values[:, on_grid]
         return Readings(

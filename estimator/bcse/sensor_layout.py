@@ -173,12 +173,12 @@ class Sensors:
 
     def read(self, voltage_v: Complexes, settings: Floats | None = None) -> Floats:
         """(time, sensor): what exact sensors would read, the paper's h(s)."""
-        current_a, across = self.currents_a(voltage_v, settings), self.across_v(voltage_v)
+        current_a, across = self.currents_a(voltage_v, settings), self.across_v(voltage_v) / self.base_v
         first, same = self._distinct_conductors
         kva = (voltage_v[:, self.conductor_node[first]] * current_a[:, first].conj() / 1000)[:, same]
         each = np.select(self._conductor_kinds, [kva.real, kva.imag, np.abs(current_a)], np.angle(current_a))
         values = np.ascontiguousarray((self.sums @ each.T).T)
-        values[:, ~self.on_branch] = np.abs(across) / self.base_v
+        values[:, ~self.on_branch] = np.abs(across)
         values[:, ~self.on_branch & self.is_angle] = np.angle(across[:, self.is_angle[~self.on_branch]])
         return values
 

@@ -9,7 +9,7 @@ import pandas as pd
 from estimator.arrays import Bools, Complexes, Floats
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements import sensor_kinds as kinds
-from estimator.measurements.accuracy import Accuracy
+from estimator.measurements.accuracy import SIGMAS, Accuracy
 from estimator.measurements.metering import Metering
 from estimator.measurements.readings import Readings, split_channels
 from estimator.measurements.sensors import SOURCE, Sensor, branch_of, conductors_at, nodes_at, sensors_of
@@ -75,13 +75,13 @@ class Meters:
         settings: Floats,
         switched: list[Switched],
     ) -> Floats:
-        """(time, channel). A meter on an open line reads zero, and a zero phasor has no angle."""
-        matrix = self.metered.exact_readings(time, power, voltage_v, settings).matrix
+        """(time, channel), with angles in radians. A meter on an open line reads zero, and no angle."""
+        matrix = self.metered.exact_readings(time, power, voltage_v, settings, radians=True).matrix
         for name in sorted(frozenset().union(*switched)):
             if (own := self.branch_of == name).any():
                 moved, read = np.array([name in lines for lines in switched]), np.zeros_like(matrix)
                 if tied := self._with_closed(name):
-                    read = tied.exact_readings(time, power, voltage_v, settings).matrix
+                    read = tied.exact_readings(time, power, voltage_v, settings, radians=True).matrix
                 matrix = np.where(moved[:, None] & own, read, matrix)
         if any(switched):
             matrix[:, self.is_angle] = np.where(
@@ -103,11 +103,12 @@ class Meters:
         """Each channel's random error at every step, as a share or in radians."""
         seed, steps = self.experiment.scenario.seed, len(self.experiment.time)
         for sensor, random in zip(self.metered.channels, self.metered.errors.random, strict=True):
-            yield random * stream(seed, "noise", *_stream_name(self.network, sensor)).standard_normal(steps)
+            draws = stream(seed, "noise", *_stream_name(self.network, sensor)).standard_normal(steps)
+            yield draws * (random * SIGMAS) / SIGMAS  # in this order, a seed keeps its readings' last bits
 
     def with_errors(self, exact: Floats, noise: Floats, channels: int | slice) -> Floats:
         read = np.where(
-            self.is_angle[channels], exact + np.degrees(noise), exact * (self.gains[channels] + noise)
+            self.is_angle[channels], np.degrees(exact + noise), exact * (self.gains[channels] + noise)
         )
         step = self.metered.errors.step[channels]
         return np.where(step > 0, np.round(read / np.where(step > 0, step, 1)) * step, read)
