@@ -81,7 +81,7 @@ class MeteredNetwork:
 
     def flows(self, readings: Readings) -> Floats:
         """(time, flow): the powers and amperes that are read on branches, as inputs to a method."""
-        return readings.grid[:, self._is_flow]
+        return np.ascontiguousarray(readings.grid[:, self._is_flow])
 
     @cached_property
     def _is_flow(self) -> Bools:

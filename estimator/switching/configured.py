@@ -10,6 +10,7 @@ from estimator.bcse.metered_network import EXACT, MeteredNetwork
 from estimator.measurements.readings import Readings
 from estimator.measurements.sensors import branch_of
 from estimator.network.switched import Configuration, switched
+from estimator.network.topology import Topology
 
 
 class Configured(MeteredNetwork):
@@ -23,6 +24,14 @@ class Configured(MeteredNetwork):
     @property
     def is_meshed(self) -> bool:
         return len(self.topology.loops) > len(self.normal.topology.loops)
+
+    @cached_property
+    def lacks_phases(self) -> bool:
+        """Whether a tie feeds a section on fewer phases than it has. Only whole buses can be dead here."""
+        dead = {self.topology.bus_of[node] for node in np.flatnonzero(self.dead_nodes)}
+        return not self.is_meshed and bool(
+            _partly_fed(self.topology) - _partly_fed(self.normal.topology) - dead
+        )
 
     @cached_property
     def dead_branches(self) -> Bools:
@@ -67,6 +76,18 @@ class Configured(MeteredNetwork):
             correlation=loads.correlation,
             factors=None if loads.factors is None else loads.factors * ~dead[..., None],
         )
+
+
+def _partly_fed(topology: Topology) -> set[str]:
+    """The buses with a node that the branches from their parent do not reach."""
+    elements = topology.network.elements
+    return {
+        bus
+        for bus, above in topology.parent.items()
+        if set(topology.nodes_at[bus]).difference(
+            *(elements[k].nodes.ravel().tolist() for k in topology.graph.edges[above, bus]["elements"])
+        )
+    }
 
 
 def _blanked(readings: Readings, channels: Bools) -> Readings:

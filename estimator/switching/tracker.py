@@ -100,16 +100,22 @@ class Tracker:
         rival = likelier or next(
             (c for c, p in chances.items() if not now and c and p > expit(POSSIBLE)), None
         )
+        contradicted, problem = self._contradicted(now, reading), ""
+        if now and self.configured(now).lacks_phases:
+            problem = "a tie feeds a section on only some of its phases, and the others are not estimated"
+        elif rival and not now:
+            problem = f"uncertain configuration: {self._words(rival ^ now, now)} may fit as well"
         return SwitchState(
             configured=self.configured(now) if now else None,
-            changes=tuple(self._change(line, now, chances, usual_kw, memory) for line in sorted(now)),
+            changes=tuple(
+                self._change(line, now, chances, usual_kw, memory, line in contradicted)
+                for line in sorted(now)
+            ),
             ended=tuple((line, int(since_ns[line])) for line in sorted(before - now)),
             found=tuple(sorted(now - before)),
-            contradicted=self._contradicted(now, reading),
+            contradicted=contradicted,
             doubt=self._doubt(step, now, chances) if step and len(chances) > 1 else None,
-            problem=f"uncertain configuration: {self._words(rival ^ now, now)} may fit as well"
-            if rival and not now
-            else "",
+            problem=problem,
         )
 
     def _follow_reports(self, reading: Readings, memory: Memory, before: Configuration) -> Configuration:
@@ -301,22 +307,18 @@ class Tracker:
         chances: dict[Configuration, float],
         usual_kw: Floats,
         memory: Memory,
+        contradicted: bool,
     ) -> Change:
         here, normal = self.configured(now), self.metered.topology
         affected = normal.downstream(line) if line in here.opened else here.topology.downstream(line)
-        is_cut = (
-            line in here.opened
-            and here.dead_nodes[[n for n in self.elements[line].nodes.ravel() if n >= 0]].any()
-        )
-        affected = (
-            here.topology.downstream(line) & here.dead_customers
-            if is_cut
-            else affected & ~here.dead_customers
-        )
+        # A line that isolates a dead section from a part that a tie feeds makes a transfer, and no outage.
+        is_cut = line in here.opened and here.network.elements[line].closed  # as the dead part is held
+        dead = here.dead_customers
+        affected = here.topology.downstream(line) & dead if is_cut else affected & ~dead
         meshed = here.is_meshed and line not in here.opened
         closed, reported = self.elements[line].closed != (line in now), memory["reported"][line]
         rival = max((c for c in chances if line not in c), key=chances.__getitem__, default=None)
-        notes = ["Its reported state is contradicted by the other readings."] * bool(reported == (not closed))
+        notes = ["Its reported state is contradicted by the other readings."] * contradicted
         if rival and rival - now and chances[rival] > 5 * RIVAL_SHARE:
             notes.append(f"The readings cannot tell this from {self._words(rival - now, now)}.")
         return Change(

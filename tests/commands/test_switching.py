@@ -5,6 +5,10 @@ import pandas as pd
 import pytest
 
 import testbed
+from estimator.bcse.metered_network import MeteredNetwork
+from estimator.measurements.metering import Metering
+from estimator.switching.configured import Configured
+from feeders.feeder import load_feeder
 from testbed.files import read_readings
 from tests.commands.test_run import dsse
 from tests.support.cases import run_case, scaled
@@ -121,3 +125,28 @@ def test_events_in_the_history_spoil_neither_training_nor_calibration(tmp_path, 
         assert results.methods["joint"]["events"].empty and results.methods["joint"]["suspects"].empty
         errors.append(results.metrics.loc[0, "pseudo_wape_pct"])
     assert errors[1] < 1.1 * errors[0]
+
+
+def test_a_section_that_a_tie_feeds_on_one_phase_is_flagged(tmp_path):
+    tie = "New Line.tie phases=1 bus1=b.1 bus2=d.1 length=3 units=km\nOpen Line.tie 1"
+    (tmp_path / "m.dss").write_text(f"Redirect '{FEEDER}'\n{tie}")
+    feeder = load_feeder(tmp_path / "m.dss")
+    index, count = feeder.network.element_index, len(feeder.network.customers)
+    metered = MeteredNetwork(feeder.network, Metering(np.ones(count, bool), (), 1.0))
+    changes = [("line.tie", "line.tail"), ("line.tie",), ("line.tail",)]
+    found = [Configured(metered, frozenset(map(index.get, lines))).lacks_phases for lines in changes]
+    assert found == [True, False, False]
+
+
+def test_isolating_a_fault_counts_the_transferred_and_an_old_report_is_not_contradicted():
+    switching = [
+        {"at": "2017-07-24 02:00", "close": "tie_b3_b9", "hours": 1, "reported": True},
+        {"at": "2017-07-24 10:00", "open": "t7", "hours": 8, "reported": True},
+        {"at": "2017-07-24 12:00", "open": "t9", "close": "tie_b3_b9", "hours": 6},
+    ]
+    scenario = {"feeder": "feeder220-ties", "loads": {"history_days": 21}, "test": ["2017-07-24"] * 2}
+    scenario |= {"meters": {"flow": ["Line.head", "Line.b3_1", "Line.t10"]}, "switching": switching}
+    found = testbed.run(scenario | {"methods": ["mle"]}, workers=1).methods["mle"]["events"]
+    assert not found["note"].str.contains("contradicted").any()
+    by_device = found.groupby("device").last()
+    assert by_device.loc["line.t9", "customers"] == by_device.loc["line.tie_b3_b9", "customers"] > 0
