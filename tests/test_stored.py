@@ -31,7 +31,16 @@ def assert_same(name, found, expected):
 
 @pytest.mark.parametrize(("others", "method"), [*MODELS, ("primary", "joint")])
 def test_a_model_gives_the_estimates_of_its_release(version_1, others, method):
-    folder = version_1 / others
+    assert_as_released(version_1 / others, method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_calibrated_model_of_version_2_goes_on_through_an_outage(tmp_path, method):
+    shutil.unpack_archive(STORED / "2" / "stored.tar.xz", tmp_path, filter="data")
+    assert_as_released(tmp_path / "calibrated", method)
+
+
+def assert_as_released(folder, method):
     model, live = testbed.Model.load(folder / f"{method}.model"), pd.read_parquet(folder / "live.parquet")
     expected = pd.read_parquet(folder / f"{method}.expected.parquet")
     tables = model.estimate(live).tables

@@ -86,6 +86,9 @@ class Parameters:
             self._add_the_network(first)
         self.first_std, self.value = self.std.copy(), np.zeros(len(self.std))
         self.gross = np.isin(self.group, list(GROSS))
+        # Only the losses would tell a lone voltage meter's gain, and any flaw of the model would pass for it.
+        if len(voltages := np.unique(sensors.meter_of[read & sensors.is_voltage])) == 1:
+            self.gross[self.among("gross gain") & (self.target == voltages[0])] = False
 
     def _add(self, group: str, targets: Ints, std: Floats | float) -> None:
         self.group = np.append(self.group, [group] * len(targets))

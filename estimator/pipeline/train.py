@@ -25,6 +25,11 @@ from estimator.switching.history import usual_network, without_switched_steps
 
 MIN_STEPS = 24
 
+NO_SECONDARIES = (
+    "The model is not mended, since the primary network alone leaves out the smart meters' voltages. "
+    "Run `dsse calibrate`, and use its Calibrated.dss."
+)
+
 
 @stored_as("Trained", imputed_variance_kw2="guessed", thresholds="guard")
 @dataclass(frozen=True)
@@ -82,12 +87,14 @@ def calibrated(
     network, lines = usual_network(metered, history)
     states = tuple(_state_finding(metered, line) for line in lines)
     metered = MeteredNetwork(network, metered.metering) if lines else metered
+    notes = (NO_SECONDARIES,) if of_model and not metered.metering.secondaries else ()
+    of_model = of_model and not notes
     if not (of_model or metered.errors.steady.any()):
-        return Calibration(network, metered.metering, states)
+        return Calibration(network, metered.metering, states, notes)
     unsent = np.isnan(history.settings).mean(axis=0)
     normal = _without_gaps(metered, without_switched_steps(metered, history))[0]
     found = calibrate(metered, normal, unsent, of_model, seed, progress)
-    return replace(found, findings=(*states, *found.findings))
+    return replace(found, findings=(*states, *found.findings), notes=(*notes, *found.notes))
 
 
 def _state_finding(metered: MeteredNetwork, line: int) -> Finding:
