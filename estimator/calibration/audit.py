@@ -168,7 +168,9 @@ class Audit:
         metered, sample = self.metered, solution.sample
         read, expected = metered.flow_totals(sample.values * sign), metered.flow_totals(solution.exact)
         off = (known > MOSTLY_METERED) & (np.abs(np.log(np.abs(ratio) + 1e-30)) > np.log(OFF_SCALE))
-        for meter in np.flatnonzero(off & [meter.family == "power" for meter in metered.flow_meters]):
+        for meter in np.flatnonzero(
+            off & np.array([meter.family == "power" for meter in metered.flow_meters], dtype=bool)
+        ):
             gap, kw = read[:, [meter]] - expected[:, [meter]], sample.kw * metered.below_flow_meters[meter]
             slope = quantile_of(gap / np.where(kw == 0, np.nan, kw), 0.5)
             left = quantile_of(np.abs(gap - slope * kw), 0.5)

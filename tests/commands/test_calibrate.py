@@ -220,3 +220,19 @@ def test_power_on_a_line_that_the_model_has_open_is_refused(utility, tmp_path):
     )
     with pytest.raises(testbed.InputError, match=r"line\.tail carries .* the model has it open"):
         testbed.calibrate(tmp_path / "m.dss", utility / "files" / "history.parquet")
+
+
+@pytest.mark.parametrize(
+    "kept",
+    [
+        "element != 'line.head' and element != 'line.tail'",
+        "quantity != 'voltage_pu' or element == 'vsource.source'",
+        "quantity != 'voltage_pu' and quantity != 'voltage_deg'",
+        "element != 'vsource.source' and quantity != 'kvar'",
+    ],
+    ids=["no flow meter", "one voltage meter", "no voltage", "no source or kvar"],
+)
+def test_a_right_model_stays_with_any_kind_of_sensor_missing(tmp_path, kept):
+    history = pd.read_parquet(testbed.simulate(village(["mle"]), tmp_path / "d") / "history.parquet")
+    found = testbed.calibrate(FEEDER, history.query(kept)).corrections
+    assert found["check"].fillna("").eq("").all() and set(found["kind"]) <= {"gain"}, found.to_string()

@@ -168,7 +168,7 @@ def test_bad_values_are_refused(keys, message):
 @pytest.mark.parametrize("name", BUNDLED["scenario"])
 def test_bundled_scenarios_are_valid(name):
     experiment = resolve(read_scenario(name))
-    assert experiment.test.any() and len(experiment.flow_meters) == 3
+    assert experiment.test.any() and len(experiment.flow_meters) == (0 if name == "utility" else 3)
 
 
 @pytest.mark.parametrize(
