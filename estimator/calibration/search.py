@@ -60,10 +60,12 @@ class Search:
         self.evidence = np.zeros(len(self.parameters.value))  # the log odds of each gross error that is free
 
     def run(self, progress: Progress) -> None:
-        quiet = 0
+        quiet, reopened = 0, False
         for turn in range(MOST_ROUNDS):
             progress("calibrating", turn, MOST_ROUNDS + 2)
             quiet = 0 if self._round(choose=turn > 0, learn_gains=turn > 1) else quiet + 1
+            if not reopened and turn >= 2 and (quiet or turn == MOST_ROUNDS - 5):
+                reopened, quiet = True, 0 if self._reopen_gains() else quiet
             if quiet >= 2 and turn >= 3:
                 break
         self._drop_idle_groups()
@@ -157,6 +159,17 @@ class Search:
         idle = idle[np.argsort(self.evidence[idle], kind="stable")[: (len(idle) + 1) // 2]]
         parameters.std[idle], parameters.value[idle] = 0.0, 0.0
         return True
+
+    def _reopen_gains(self) -> bool:
+        """Give up the smart meters' gross gains, so that taps may compete for them again. A tap cannot be
+        taken in the round in which one of its customers moves, and its other meters' gains then stand in."""
+        parameters = self.parameters
+        gains = np.flatnonzero(parameters.among("gross gain") & (parameters.std > 0))
+        if not (len(gains) and self.moves.choice.any()):
+            return False
+        own = gains[self._customers_of(gains).any(axis=1)]
+        parameters.std[own], parameters.value[own] = 0.0, 0.0
+        return bool(len(own))
 
     def _take_up(self, free_white: Effects, weights: Weights, weighted: Floats) -> tuple[Floats, bool]:
         """Choose changes one by one. Returns the step of the free unknowns that goes with them."""

@@ -142,6 +142,17 @@ def test_a_scenario_scores_what_calibration_mends():
     assert runner.run(runner.experiment.scenario.methods[0]).metrics["voltage_error_pct"] < 0.15
 
 
+def test_a_tap_is_not_taken_for_gains_where_a_customer_of_its_transformer_is_paired_wrongly():
+    runner = Runner(resolve(read_scenario("utility")), Workers())
+    scores = score_calibration(
+        runner.experiment.feeder.network, runner.believed, runner.calibration, runner.simulation.faults
+    )
+    assert (scores["mended"] == scores["wrong"])[:3].all() and not scores["spoiled"][:3].any()
+    assert not [
+        finding for finding in runner.calibration.findings if finding.kind == "gain" and finding.check
+    ]
+
+
 @pytest.fixture(scope="module")
 def clean_wape(shared):
     return run_case(shared, "clean").scores("load_kw")[0]
