@@ -13,6 +13,7 @@ NAMES = (
     "reading",
     "field",
     "switching",
+    "ties",
     "future",
     "control",
 )

@@ -5,7 +5,6 @@ inner product of two features is that of their patterns times that of their seri
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -44,12 +43,10 @@ class Effects:
         products *= self.series @ other.series.T
         return np.asarray((other.mixing @ (self.mixing @ products).T).T)
 
-    @cached_property
-    def rough_squares(self) -> Floats:
-        """(unknown,): each one's inner product with itself, as if its features were unrelated."""
-        return np.asarray(
-            self.mixing.power(2) @ ((self.patterns**2).sum(axis=1) * (self.series**2).sum(axis=1))
-        )
+    def rough_squares(self, sensor_weight: Floats, step_weight: Floats) -> Floats:
+        """(unknown,): each one's inner product with itself, as if features and sensors were unrelated."""
+        squares = (self.patterns**2 @ sensor_weight) * (self.series**2 @ step_weight)
+        return np.asarray(self.mixing.power(2) @ squares)
 
 
 def joined(first: Effects, second: Effects) -> Effects:

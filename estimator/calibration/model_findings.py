@@ -23,7 +23,7 @@ def model_findings(search: Search) -> list[Finding]:
 
 
 def _chance_elsewhere(search: Search) -> dict[int, float]:
-    odds: dict[int, list[float]] = {}
+    odds = {connection: [log_odds] for connection, log_odds in search.swap_odds.items()}
     for move, log_odds in search.log_odds.items():
         if move.choice != search.moves.choice[move.connection]:
             odds.setdefault(move.connection, []).append(log_odds)

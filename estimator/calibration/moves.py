@@ -14,7 +14,7 @@ from estimator.calibration.effects import Effects, EffectsBuilder, along_main_ax
 from estimator.calibration.solution import Solution
 from estimator.measurements.sensors import branch_of
 from estimator.network import GROUND, Network
-from estimator.network.edits import pairing_connections, phase_connections, reconnected
+from estimator.network.edits import Connection, pairing_connections, phase_connections, reconnected
 
 LOG_ODDS = {"phase": 8.0, "pairing": 10.0}
 """Against the model's being wrong in one given way, with a margin for what the likelihood leaves out."""
@@ -29,23 +29,25 @@ class Move:
     choice: int
 
 
-class Moves:
-    """Every connection that could be wrong, and the choice that each has now."""
+def open_connections(believed: MeteredNetwork) -> list[Connection]:
+    """Every connection that could be wrong. A sensor on a branch or a bus states its own phase."""
+    topology, sensors = believed.topology, believed.sensors
+    fixed = topology.numbers_of(
+        bus for bus, free in zip(sensors.buses, sensors.at_customer, strict=True) if not free
+    )
+    metered = {believed.network.element_index[branch_of(meter.place)] for meter in believed.flow_meters}
+    return [
+        c
+        for c in (*phase_connections(topology), *pairing_connections(topology))
+        if c.element not in metered and not (c.below and topology.beyond(c.below, fixed).any())
+    ]
 
-    def __init__(self, believed: MeteredNetwork, of_model: bool) -> None:
-        topology, sensors = believed.topology, believed.sensors
-        found = [*phase_connections(topology), *pairing_connections(topology)] if of_model else []
-        # A sensor on a branch or a bus states its own phase.
-        fixed = topology.numbers_of(
-            bus for bus, free in zip(sensors.buses, sensors.at_customer, strict=True) if not free
-        )
-        metered = {believed.network.element_index[branch_of(meter.place)] for meter in believed.flow_meters}
-        self.connections = [
-            c
-            for c in found
-            if c.element not in metered and not (c.below and topology.beyond(c.below, fixed).any())
-        ]
-        self.choice = np.zeros(len(self.connections), dtype=np.int64)
+
+class Moves:
+    """Some connections, and the choice that each has now."""
+
+    def __init__(self, connections: list[Connection]) -> None:
+        self.connections, self.choice = connections, np.zeros(len(connections), dtype=np.int64)
 
     def applied_to(self, network: Network) -> Network:
         return reconnected(

@@ -81,6 +81,7 @@ class Parameters:
         self._add("gross gain", np.unique(sensors.meter_of[read]), 0.0)
         self._add("multiplier", np.flatnonzero((sample.level_std == 0) & (mean_of(sample.kw**2) > 0)), 0.0)
         self.unseen_taps: list[int] = []  # the transformers with no voltage meter beyond them
+        self._series: dict[int, Complexes] = {}
         self._modes: dict[int, tuple[Complexes, Complexes]] = {}
         if of_model:
             self._add_the_network(first)
@@ -123,7 +124,8 @@ class Parameters:
         self._add("tap", np.array(taps)[beyond.any(axis=1) & ~beyond.all(axis=1)], 0.0)
         self.unseen_taps = np.array(taps)[~beyond.any(axis=1)].tolist()
         for element in seen:
-            left, singular, right = np.linalg.svd(series_admittance(network, network.elements[element]))
+            self._series[element] = series_admittance(network, network.elements[element])
+            left, singular, right = np.linalg.svd(self._series[element])
             kept = singular > 1e-6 * singular[0]
             self._modes[element] = left[:, kept], singular[kept, None] * right[kept]
 
@@ -149,10 +151,10 @@ class Parameters:
             self.by_target(len(network.elements), *groups, values=values)
             for groups in ((*IMPEDANCES, "gross impedance"), ("tap",))
         )
-        return rescaled(
-            network,
-            *({int(e): float(np.exp(logs[e])) for e in np.flatnonzero(logs)} for logs in (impedances, taps)),
+        factors, turns = (
+            {int(e): float(np.exp(logs[e])) for e in np.flatnonzero(logs)} for logs in (impedances, taps)
         )
+        return rescaled(network, factors, turns, self._series)
 
     def kvar_line(self, sample: Sample, values: Floats | None = None) -> tuple[Floats, Floats]:
         """(customer,) the slope and the offset of unread kvar, in the meter's own kW."""

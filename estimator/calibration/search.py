@@ -2,14 +2,16 @@
 moves and gross errors whose evidence, with all else marginalised, outweighs their prior odds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp
 
 from estimator.arrays import Bools, Complexes, Floats, Ints
 from estimator.bcse.metered_network import MeteredNetwork
+from estimator.calibration import swaps
 from estimator.calibration.effects import Effects, joined
-from estimator.calibration.moves import Move, Moves
+from estimator.calibration.moves import Move, Moves, open_connections
 from estimator.calibration.noise import Noise, Weights, inverse_root
 from estimator.calibration.parameters import GROSS, IMPEDANCES, Parameters
 from estimator.calibration.sample import Sample
@@ -25,6 +27,7 @@ TRIED = 100
 """So many gross errors of each kind are weighed in full at each round."""
 
 MANY_UNKNOWNS = 2500
+SETTLED_SPREAD = 0.03
 LONGEST_STEP = 0.7
 GROUP_LOG_ODDS, LEAST_SPREAD = 10.0, 0.04
 """A class of impedances is changed only on this much evidence, and if its errors spread this much."""
@@ -44,19 +47,21 @@ class Posterior:
     root: Floats  # R, with RᵀR the covariance
     change: Floats  # from their present values to the mean
 
-    @property
+    @cached_property
     def variance(self) -> Floats:
         return np.asarray(np.einsum("ij,ij->j", self.root, self.root))
 
 
 class Search:
     def __init__(self, believed: MeteredNetwork, sample: Sample, of_model: bool) -> None:
-        self.believed, self.sample, self.moves = believed, sample, Moves(believed, of_model)
+        self.believed, self.sample = believed, sample
+        self.moves = Moves(open_connections(believed) if of_model else [])
         self.solution = Solution(believed, believed.network, sample, sample.kva)
         self.parameters = Parameters(believed, self.solution, of_model)
         self.noise = Noise(_random_std(believed, self.solution.exact))
         self.source: Complexes = np.zeros((len(sample.kw), len(believed.network.emf_v)), dtype=complex)
         self.log_odds: dict[Move, float] = {}  # of each move that was weighed in the last round
+        self.swap_odds: dict[int, float] = {}  # for some connections, of the swap that was not chosen
         self.evidence = np.zeros(len(self.parameters.value))  # the log odds of each gross error that is free
 
     def run(self, progress: Progress) -> None:
@@ -68,6 +73,8 @@ class Search:
                 reopened, quiet = True, 0 if self._reopen_gains() else quiet
             if quiet >= 2 and turn >= 3:
                 break
+        if self._swap():
+            self._round(choose=False, learn_gains=True)
         self._drop_idle_groups()
         self._snap_taps()
         for turn in range(2):
@@ -98,7 +105,7 @@ class Search:
         """One step. Returns whether a move or a gross error was taken up or given up."""
         parameters = self.parameters
         self.solution = solution = self.solve(self.sample, self.source)
-        weights = self.noise.weigh(
+        self.weights = weights = self.noise.weigh(
             solution, self.residual(solution) + self.source.view(float) @ solution.by_source
         )
         self.source = weights.source
@@ -108,8 +115,8 @@ class Search:
         white = plain.whitened(weights.whitening, weights.step)
         information, gradient = white.inner(white), plain.gradient(weights.weighted)
         for turn in range(2 if len(free) > MANY_UNKNOWNS else 4):
-            if turn:
-                self._learn_spreads(learn_gains)
+            if turn and not self._learn_spreads(learn_gains):
+                break
             prior = parameters.std[free] ** -2
             root = inverse_root(information + np.diag(prior))
             self.posterior = Posterior(
@@ -125,10 +132,11 @@ class Search:
         parameters.value[free] += np.clip(change, -longest, longest) * (parameters.std[free] > 0)
         return changed
 
-    def _learn_spreads(self, of_gains: bool) -> None:
+    def _learn_spreads(self, of_gains: bool) -> bool:
         """MacKay's update of each group's prior, drawn towards its first guess as by a fraction of a
-        member."""
+        member. Returns whether any moved enough to be worth it."""
         parameters, free = self.parameters, self.posterior.free
+        std = parameters.std.copy()
         value = (parameters.value[free] + self.posterior.change) / np.maximum(
             parameters.first_std[free], 1e-30
         )
@@ -140,7 +148,11 @@ class Search:
                     ((value[own] ** 2).sum() + weight) / (max(determined[own].sum(), 0) + weight)
                 )
                 most = MOST_GAIN_SPREAD if name in parameters.gain_groups else 3.0
-                parameters.std[free[own]] = parameters.first_std[free[own]] * np.clip(spread, 0.02, most)
+                std[free[own]] = parameters.first_std[free[own]] * np.clip(spread, 0.02, most)
+        if np.allclose(std, parameters.std, rtol=SETTLED_SPREAD, atol=0):
+            return False
+        parameters.std = std
+        return True
 
     def _give_up(self) -> bool:
         """Hold at zero again the gross errors that have lost their evidence (the Savage-Dickey ratio)."""
@@ -200,12 +212,34 @@ class Search:
                 self.moves.choice[move.connection] = move.choice
         return self.posterior.change - root.T @ (shared[:, taken] @ sizes), bool(taken)
 
+    def _swap(self) -> bool:
+        """Weigh the swaps at the last round's solution, and make those that are likelier than not."""
+        parameters, posterior, weights = self.parameters, self.posterior, self.weights
+        if not (found := swaps.possible_swaps(self.moves, self.solution)):
+            return False
+        free, plain = self.effects.take(posterior.free), swaps.effects_of(found, self.solution)
+        white = plain.whitened(weights.whitening, weights.step)
+        shared = posterior.root @ free.whitened(weights.whitening, weights.step).inner(white)
+        size = np.diag(white.inner(white)) - (shared**2).sum(axis=0)
+        log_odds = plain.gradient(weights.after(free.of(posterior.change))) - size / 2
+        determined = np.zeros(len(parameters.std))
+        determined[posterior.free] = 1 - posterior.variance / (parameters.std[posterior.free] ** 2 + 1e-30)
+        log_odds += [swaps.log_prior(swap, self.moves, parameters, determined) for swap in found]
+        swapped: set[int] = set()
+        for index in np.argsort(-log_odds, kind="stable"):
+            if swapped.isdisjoint((swap := found[index]).transformers):
+                self.swap_odds = {m.connection: -abs(log_odds[index]) for m in swap.moves} | self.swap_odds
+                if log_odds[index] > 0:
+                    swaps.make(swap, self.moves, parameters)
+                    swapped.update(swap.transformers)
+        return bool(swapped)
+
     def _promising_gross(self, weights: Weights, weighted: Floats) -> Ints:
         parameters = self.parameters
         held = np.flatnonzero(parameters.gross & (parameters.std == 0) & (parameters.value == 0))
         plain = self.effects.take(held)
         # A gross error's ordinary twin has absorbed most of it, and the pull that is left is its prior's.
-        rough = plain.whitened(np.diag(np.linalg.norm(weights.whitening, axis=0)), weights.step).rough_squares
+        rough = plain.rough_squares((weights.whitening**2).sum(axis=0), weights.step)
         twin = np.array(
             [(GROSS[name].std / 15) ** 2 * (name != "multiplier") for name in parameters.group[held]]
         )

@@ -17,6 +17,10 @@ RANK = 4
 CLIP = 3.0
 """Deviations are held within so many standard deviations, so that one bad reading cannot steer the rest."""
 
+LEAST_SCATTER, ONE_DAY_SCATTER = 0.02, 0.3
+"""The least deviation, as a share of the load. A profile of a few days has learnt those days by heart, and
+their residuals say little, so it is at least the second share over the number of days."""
+
 
 def by_month_and_slot(values: Floats, calendar: Calendar, weight: float) -> Floats:
     """(12, 48, column): means that lean on the neighbouring months, and then on the whole year."""
@@ -64,7 +68,8 @@ class Profile:
     def of(cls, kw: Floats, calendar: Calendar, extra_variance: Floats) -> "Profile":
         mean = by_month_and_slot(kw, calendar, 1.0)
         residual = kw - mean[calendar.month, calendar.slot]
-        floor = (0.02 * mean_of(np.abs(kw))) ** 2 + 1e-8
+        days = len(np.unique(np.floor(calendar.day)))
+        floor = (max(LEAST_SCATTER, ONE_DAY_SCATTER / days) * mean_of(np.abs(kw))) ** 2 + 1e-8
         std = np.sqrt(by_month_and_slot(residual**2, calendar, 5.0) + floor + extra_variance)
         loadings = shared_factors(np.clip(residual / std[calendar.month, calendar.slot], -CLIP, CLIP), RANK)
         return cls(mean, std, loadings, np.maximum(1 - (loadings**2).sum(axis=1), 0.1))

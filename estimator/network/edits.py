@@ -28,12 +28,20 @@ def series_admittance(network: Network, element: Element) -> Complexes:
     return np.asarray((left * singular * (singular > SHUNT * singular[0])) @ right / np.outer(base_v, base_v))
 
 
-def rescaled(network: Network, impedances: Mapping[int, float], taps: Mapping[int, float]) -> Network:
-    """With some elements' impedances, and some transformers' first windings' turns, times a factor."""
+def rescaled(
+    network: Network,
+    impedances: Mapping[int, float],
+    taps: Mapping[int, float],
+    series: Mapping[int, Complexes] | None = None,
+) -> Network:
+    """With some elements' impedances, and some transformers' first windings' turns, times a factor.
+
+    ``series`` has those elements' ``series_admittance``, for a caller that rescales many times.
+    """
     elements = list(network.elements)
     for index, factor in impedances.items():
         element = elements[index]
-        change = (1 / factor - 1) * series_admittance(network, element)
+        change = (1 / factor - 1) * (series[index] if series else series_admittance(network, element))
         elements[index] = replace(element, admittance=element.admittance + change)
     for index, factor in taps.items():
         turns = np.ones(elements[index].nodes.shape)

@@ -182,6 +182,7 @@ def _with_doubts(estimates: Estimates) -> Estimates:
         ):
             for table in tables:
                 table[:, dead] = 0
+        estimates.current_std_a[:] = np.hypot(estimates.current_std_a, configured.charging_doubt_a)
     deviations = estimates.voltage_std_pu, estimates.current_std_a, estimates.power_std
     for step, state in enumerate(states):
         for std, added in zip(deviations, vars(state.doubt).values(), strict=True) if state.doubt else ():

@@ -4,11 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from estimator.arrays import Bools
+from estimator.arrays import Bools, Floats
 from estimator.bcse import LoadPrior
 from estimator.bcse.metered_network import EXACT, MeteredNetwork
 from estimator.measurements.readings import Readings
 from estimator.measurements.sensors import branch_of
+from estimator.network.edits import series_admittance
 from estimator.network.switched import Configuration, switched
 from estimator.network.topology import Topology
 
@@ -43,6 +44,23 @@ class Configured(MeteredNetwork):
             ],
             dtype=bool,
         )
+
+    @cached_property
+    def charging_doubt_a(self) -> Floats:
+        """(branch,): no reading says at which end a line has opened, and so which side charges it."""
+        network, topology, normal = self.network, self.topology, self.normal.network
+        doubt_a, voltage_v = np.zeros(len(network.elements)), np.append(self.normal.topology.no_load_v, 0)
+        for line in self.opened:
+            element = normal.elements[line]
+            shunt = element.admittance - series_admittance(normal, element)
+            feeding = [line]
+            for bus in topology.buses(line):
+                while bus in topology.parent:
+                    feeding += topology.graph.edges[topology.parent[bus], bus]["elements"]
+                    bus = topology.parent[bus]
+            if not self.dead_nodes[element.nodes.max(axis=1)].all():
+                doubt_a[feeding] += 2 * np.abs(shunt @ voltage_v[element.nodes.ravel()]).max()
+        return doubt_a[[line for line, _ in network.branches]]
 
     @cached_property
     def dead_sensors(self) -> Bools:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit, logsumexp, softmax
 
 from estimator.arrays import Bools, Floats, Memory
 from estimator.bad_data.residuals import Verdict
@@ -20,8 +20,9 @@ from estimator.switching.changes import Change, Doubt, SwitchState
 from estimator.switching.configured import Configured
 from estimator.switching.forecast import Forecast, Forecaster, Step
 
-ADOPTED, POSSIBLE = 1.5, -1.0
-"""The log odds at which another configuration is adopted, and at which it starts to widen the intervals."""
+ADOPTED, POSSIBLE = 1.5, -2.2
+"""The log odds at which another configuration is adopted; and at which the others together, with a chance of
+one in ten, flag the step and widen the intervals."""
 
 CARRIED = 0.6
 """The share of the last step's evidence that still counts. Loads' errors last, so it cannot all be new."""
@@ -96,14 +97,11 @@ class Tracker:
             changed, np.where(since_ns > LONG_AGO_NS, since_ns, now_ns), LONG_AGO_NS
         )
         usual_kw = verdict.pseudo.mean[0, :, 0] if verdict else np.full(len(witnesses.alive), np.nan)
-        likelier = max(chances, key=chances.__getitem__) if chances[now] < 0.5 else None
-        rival = likelier or next(
-            (c for c, p in chances.items() if not now and c and p > expit(POSSIBLE)), None
-        )
+        rival = max((c for c in chances if c != now), key=chances.__getitem__, default=None)
         contradicted, problem = self._contradicted(now, reading), ""
         if now and self.configured(now).lacks_phases:
             problem = "a tie feeds a section on only some of its phases, and the others are not estimated"
-        elif rival and not now:
+        elif rival and not now and 1 - chances[now] > expit(POSSIBLE):
             problem = f"uncertain configuration: {self._words(rival ^ now, now)} may fit as well"
         return SwitchState(
             configured=self.configured(now) if now else None,
@@ -223,7 +221,8 @@ class Tracker:
                 for c in rivals
                 if c in fit
             }
-            chances = {c: evidence[c] + prior[c] for c in evidence if evidence[c] + prior[c] > POSSIBLE}
+            chances = {c: evidence[c] + prior[c] for c in evidence}
+            chances = chances if chances and logsumexp([*chances.values()]) > POSSIBLE else {}
             if rivals and (top := max(rivals.values())) > ADOPTED:
                 rivals[now], now = 0.0, max(rivals, key=rivals.__getitem__)
                 rivals = {c: log_odds - top for c, log_odds in rivals.items() if c != now}
