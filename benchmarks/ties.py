@@ -1,4 +1,5 @@
-"""``joint`` through transfers over each tie of the Iowa feeder, and an outage, in worlds made by plain OpenDSS.
+"""``joint`` through transfers over each tie of the Iowa feeder, and an outage, in worlds made by plain
+OpenDSS.
 
 python -m benchmarks.ties [--seeds 1 2 3] [--keep FOLDER]
 """

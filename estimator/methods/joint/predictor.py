@@ -16,6 +16,7 @@ from estimator.methods.base import Predictor, Pseudo
 from estimator.methods.joint import billing
 from estimator.methods.joint.error_filter import ErrorFilter
 from estimator.methods.joint.features import Features
+from estimator.methods.joint.level_filter import LevelFilter
 from estimator.methods.joint.regression import Regression
 from estimator.methods.joint.trees import Trees
 from estimator.methods.joint.variance_inflation import VarianceInflation
@@ -38,6 +39,7 @@ class Joint(Predictor):
     variance_inflation: VarianceInflation
     reactive: Reactive
     factors: Floats  # that calibrate the final deviations
+    level_filter: LevelFilter | None = None
 
     sequential: ClassVar[bool] = True
 
@@ -46,7 +48,8 @@ class Joint(Predictor):
         return self.factors
 
     def start(self) -> Memory:
-        return self.error_filter.start() | self.variance_inflation.start()
+        drift = self.level_filter.start() if self.level_filter else {}
+        return self.error_filter.start() | self.variance_inflation.start() | drift
 
     def receive(self, readings: Readings, memory: Memory) -> None:
         self.error_filter.receive(readings, memory)
@@ -64,6 +67,7 @@ class Joint(Predictor):
         # Only the first row carries the past: the others stand for a customer that has no meter at all.
         now_ns = int(instants(readings.time)[0])
         error, left = self.error_filter.expect(now_ns, memory)
+        error = error + memory.get("drift", 0.0)
         kw[0], variance[0] = self.span.clip(kw[0] + error * base[0, :, 1]), variance[0] * left
         kw[0] += billing.correction_kw(memory, *base[0].T)
         silent = np.isnan(read[:, live]).mean(axis=1, keepdims=True) if live.any() else 0.0
@@ -88,6 +92,10 @@ class Joint(Predictor):
         base = own.trace["base"][0].T
         if metered.metering.others == "bills":
             billing.record(now_ns, memory, *base)
+        if self.level_filter:
+            unit_kva = base[1][:, None] * np.column_stack([np.ones_like(base[1]), self.reactive.slope])
+            loads = metered.loads(readings, self.reactive.follow(used.loads, readings))
+            self.level_filter.remember(metered, readings, now_ns, memory, loads, unit_kva)
         self.error_filter.remember(now_ns, memory, base, readings.kw[0], inferred)
         self.variance_inflation.remember(
             now_ns, memory, ((readings.kw[0] - base[0]) / base[1])[metered.metering.live]

@@ -11,6 +11,7 @@ from estimator.methods.base import TrainingData
 from estimator.methods.clean_history import clean_history
 from estimator.methods.joint.error_filter import ErrorFilter
 from estimator.methods.joint.features import Features
+from estimator.methods.joint.level_filter import LevelFilter
 from estimator.methods.joint.predictor import Joint, blend, size, tree_inputs
 from estimator.methods.joint.regression import fit_regression
 from estimator.methods.joint.trees import Trees, fit_trees
@@ -75,11 +76,18 @@ def train(training: TrainingData, robust: bool = False) -> Joint:
         ),
         reactive=training.reactive,
         factors=np.ones(3),
+        level_filter=LevelFilter.of(metered, history, whole, _kvar(training, whole)),
     )
     done(3)
     model = replace(model, factors=_calibrate(training, model, linear, np.isnan(kw)))
     done(4)
     return model
+
+
+def _kvar(training: TrainingData, kw: Floats) -> Floats:
+    """(time, customer): as read, or else as it usually goes with that kW."""
+    read, reactive = training.history.power[..., 1], training.reactive
+    return np.where(np.isnan(read), reactive.slope * kw + reactive.offset, read)
 
 
 def _fit_trees(
