@@ -1,7 +1,9 @@
 """Running long stages: in parallel, with progress, and to the same result on any number of workers."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from time import thread_time
 from typing import Any, TypeVar
 
 from joblib import Parallel, cpu_count, delayed, parallel_config
@@ -35,9 +37,27 @@ class Workers:
         backend = {"backend": "threading"} if threads else {"backend": "loky", "inner_max_num_threads": 1}
         with parallel_config(**backend):
             parallel = Parallel(n_jobs=self.count, return_as="generator", max_nbytes=None)
-        for done, result in enumerate(parallel(delayed(job)(*task) for task in tasks), start=1):
+        for done, (result, seconds) in enumerate(parallel(delayed(_timed)(job, task) for task in tasks), 1):
+            _LENT.seconds += seconds * (self.count > 1)  # a lone worker is this very thread
             self.progress(stage, done, total)
             yield result
+
+
+def _timed(job: Callable[..., Result], task: tuple[Any, ...]) -> tuple[Result, float]:
+    start = thread_time()
+    return job(*task), thread_time() - start
+
+
+class _Lent(threading.local):
+    seconds = 0.0
+
+
+_LENT = _Lent()
+
+
+def processor_seconds() -> float:
+    """A clock of this thread's work, and of the work that it gave to ``Workers``. Others do not move it."""
+    return thread_time() + _LENT.seconds
 
 
 def worker_count(workers: int | None) -> int:

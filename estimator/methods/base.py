@@ -1,5 +1,6 @@
 """What every method is to the pipeline."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import perf_counter
@@ -35,17 +36,24 @@ class TrainingData:
 class Shared:
     """Results that several methods need of one history, such as the open loop's RVMs."""
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Callable[[], float] = perf_counter) -> None:
         self._made: dict[object, tuple[Any, float]] = {}
-        self.saved_seconds = 0.0  # so that each method's training time can be stated as if it ran alone
+        self._clock, self._lock, self._saved = clock, threading.Lock(), threading.local()
 
     def get(self, key: object, make: Callable[[], Any]) -> Any:
-        if key in self._made:
-            self.saved_seconds += self._made[key][1]
-        else:
-            start = perf_counter()
-            self._made[key] = make(), perf_counter() - start
+        with self._lock:
+            if key in self._made:
+                self._saved.seconds = self.saved_seconds + self._made[key][1]
+            else:
+                start = self._clock()
+                self._made[key] = make(), self._clock() - start
         return self._made[key][0]
+
+    @property
+    def saved_seconds(self) -> float:
+        """What this thread has been spared so far, so that a method's time can be stated as if it ran
+        alone."""
+        return float(getattr(self._saved, "seconds", 0.0))
 
 
 @dataclass(frozen=True)
@@ -110,4 +118,5 @@ class MethodDefinition:
     default: bool = False  # it runs where a scenario names no method
     leak: bool = False  # it is given the hidden truth, so it is a diagnostic that is never ranked
     outside: bool = False  # it runs code that is not ours, so it is neither stored nor cached
+    in_processes: bool = False  # it trains in worker processes, which are worth starting early
     title_option: str | None = None  # the option that names it in the results, in place of ``name``

@@ -47,7 +47,9 @@ class FittedModel:
 class PreparedHistory:
     """One history, prepared once for every method that learns from it."""
 
-    def __init__(self, metered: MeteredNetwork, history: Readings, seed: int) -> None:
+    def __init__(
+        self, metered: MeteredNetwork, history: Readings, seed: int, shared: Shared | None = None
+    ) -> None:
         if corrections := metered.metering.corrections:
             history = corrections.of_history(history, metered.metering.step_h)
         history, self.usual_settings = _without_gaps(metered, without_switched_steps(metered, history))
@@ -64,7 +66,7 @@ class PreparedHistory:
             )
             reactive = replace(reactive, slope=lines[0], offset=lines[1], scatter=lines[2])
         self.training = TrainingData(
-            metered, history, kw, reactive, imputed_variance_kw2, seed, Workers(), Shared()
+            metered, history, kw, reactive, imputed_variance_kw2, seed, Workers(), shared or Shared()
         )
         self.thresholds = learn_thresholds(metered, history, kw, reactive, imputed_variance_kw2)
 

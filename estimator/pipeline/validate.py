@@ -28,7 +28,7 @@ REVIEW_H = 8
 
 @dataclass(frozen=True)
 class Checks:
-    """What the defence did at each step."""
+    """What bad-data detection did at each step."""
 
     power_out: Bools  # (time, customer)
     sensor_out: Bools  # (time, sensor)

@@ -1,5 +1,7 @@
 """The ``dsse`` command. Each subcommand imports what it needs, so that ``--help`` answers at once."""
 
+import atexit
+import gc
 import io
 import sys
 from importlib.metadata import version
@@ -60,6 +62,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # redirected on Windows, it is in a code page without σ
             stream.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)  # the last collection would take a second, to free what is about to go anyway
     try:
         app()
     except DsseError as error:

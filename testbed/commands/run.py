@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -77,7 +78,7 @@ def run(
         claim(Path(out), "run")
     runner = Runner(experiment, Workers(worker_count(workers), progress))
     control = ControlComparison(runner, factory) if factory else None
-    outcomes = [runner.run(method) for method in experiment.scenario.methods]
+    outcomes = runner.run_all()
     outcomes = list(map(control.add, outcomes)) if control else outcomes
     results = Results(
         metrics=metrics_table(outcomes),
@@ -108,9 +109,12 @@ def _write(out: Path, runner: Runner, outcomes: list[Outcome], results: Results)
             write_tables(folder, {f"control_{name}": results.control[name] for name in ("steps", "commands")})
             page = control_report(runner.experiment.feeder.name, spec, results.control)
             (folder / "control.html").write_text(page, encoding="utf-8")
-        for name, tables in {"truth": results.truth, **results.methods}.items():
-            write_tables(folder / name, tables)
-        (folder / "report.html").write_text(run_report(runner, outcomes, undefended), encoding="utf-8")
+        with ThreadPoolExecutor(1) as beside:  # Arrow writes without holding up the report
+            named = {"truth": results.truth, **results.methods}.items()
+            writes = [beside.submit(write_tables, folder / name, tables) for name, tables in named]
+            (folder / "report.html").write_text(run_report(runner, outcomes, undefended), encoding="utf-8")
+            for write in writes:
+                write.result()
     runner.workers.progress("writing the report", 1, 1)
 
 
@@ -121,7 +125,7 @@ def _without_defence(runner: Runner, outcomes: list[Outcome]) -> Outcome | None:
     if best is None or all(fault.period == "train" and fault.kind not in MODEL_FAULTS for fault in faults):
         return None
     method = best.method.model_copy(
-        update={"label": f"{best.method.title} without the defence", "defence": False}
+        update={"label": f"{best.method.title} without bad-data detection", "defence": False}
     )
     return runner.run(method, best.trained)
 

@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
+from threading import Lock
 from time import perf_counter
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.measurements.calendar import instants
-from estimator.parallel import Progress, Workers
+from estimator.methods.base import Shared
+from estimator.methods.catalogue import METHODS
+from estimator.parallel import Progress, Workers, processor_seconds
 from estimator.pipeline import storage
 from estimator.pipeline.estimate import Estimates, OnlineEstimator
 from estimator.pipeline.train import FittedModel, PreparedHistory
@@ -23,6 +26,7 @@ from testbed.evaluation.calibration import calibrate_simulation
 from testbed.evaluation.detection import score_detection
 from testbed.evaluation.event_detection import match_events, score_events
 from testbed.evaluation.metrics import Reference, score
+from testbed.evaluation.side_by_side import methods_at_once, side_by_side, start_workers
 from testbed.results.bad_data_tables import check_tables
 from testbed.results.events import events_table
 from testbed.results.state_tables import Tables, estimate_tables
@@ -56,6 +60,12 @@ class Runner:
     def __init__(self, experiment: Experiment, workers: Workers, share_models: bool = False) -> None:
         self.experiment, self.workers, self.share_models = experiment, workers, share_models
         self.seconds: dict[str, float] = {}
+        self._at_once = methods_at_once(experiment, workers)
+        # Looking for the libraries anew finds those that a plug-in loads late, but is not safe among threads.
+        self._limits = threadpool_limits if self._at_once == 1 else ThreadpoolController().limit
+        self._clock = perf_counter if self._at_once == 1 else processor_seconds
+        if self._at_once > 1 and any(METHODS[m.name].in_processes for m in experiment.scenario.methods):
+            start_workers(experiment.feeder.network, workers)
         with self._timed("simulation"):
             simulation = simulate(experiment, workers.progress)
         with self._timed("calibrating"):
@@ -65,22 +75,35 @@ class Runner:
         self.reference = Reference.of(experiment, self.simulation, self.metered)
         self._validated: dict[bool, ValidatedReadings] = {}
         self._prepared: PreparedHistory | None = None
+        self._preparing, self._validating = Lock(), Lock()
 
-    def run(self, method: MethodSpec, trained: FittedModel | None = None) -> Outcome:
+    def run_all(self) -> list[Outcome]:
+        """Every method of the scenario: side by side, where there are the cores and the memory for it."""
+        methods = self.experiment.scenario.methods
+        if self._at_once == 1:
+            return [self.run(method) for method in methods]
+        with self._limits(limits=1):  # else one thread would lift the limit under another
+            jobs = [partial(self.run, method, None) for method in methods]
+            return side_by_side(jobs, self._at_once, self.workers.progress)
+
+    def run(
+        self, method: MethodSpec, trained: FittedModel | None = None, report: Progress | None = None
+    ) -> Outcome:
         """Train a method, unless it is given ``trained``, then estimate and score."""
-        title = method.title
+        title, tell = method.title, report or self.workers.progress
         defended = self.experiment.scenario.defence if method.defence is None else method.defence
 
         def progress(stage: str, done: int, total: int) -> None:
-            self.workers.progress(f"{title}: {stage}", done, total)
+            tell(f"{title}: {stage}", done, total)
 
         trained, train_s = (trained, 0.0) if trained else self._train(method, progress)
-        if defended not in self._validated:
-            with self._timed("checking readings" if defended else "taking readings unchecked"):
-                validator = Validator(
-                    self.metered, trained.usual_settings, trained.thresholds if defended else None
-                )
-                self._validated[defended] = validator.validate(self.simulation.live, self.workers.progress)
+        with self._validating:
+            if defended not in self._validated:
+                with self._timed("checking readings" if defended else "taking readings unchecked"):
+                    validator = Validator(
+                        self.metered, trained.usual_settings, trained.thresholds if defended else None
+                    )
+                    self._validated[defended] = validator.validate(self.simulation.live, tell)
         validated = self.validated(defended)
         if method.leak:
             validated = replace(
@@ -103,7 +126,7 @@ class Runner:
 
     @cached_property
     def check_tables(self) -> Tables:
-        """What the defence found, which is the same for every method. Run a defended one first."""
+        """What bad-data detection found, which is the same for every method. Run a defended one first."""
         live = self.simulation.live
         tables = check_tables(self.metered, live, self._validated[True].checks)
         return tables | {"detection": score_detection(self.simulation.faults, live.time, tables)}
@@ -127,17 +150,17 @@ class Runner:
         """The model, and the seconds that it took when it was trained."""
 
         def train() -> tuple[FittedModel, float]:
-            if self._prepared is None:
-                with self._timed("preparing the history"):
-                    self._prepared = PreparedHistory(
-                        self.metered, self.simulation.history, self.experiment.scenario.seed
-                    )
+            with self._preparing:
+                if self._prepared is None:
+                    with self._timed("preparing the history"):
+                        history, seed = self.simulation.history, self.experiment.scenario.seed
+                        self._prepared = PreparedHistory(self.metered, history, seed, Shared(self._clock))
             shared = self._prepared.training.shared
-            shared.saved_seconds = 0.0
+            saved_before = shared.saved_seconds
             with self._timed(f"{method.title}: training"):
                 trainer = method_lookup.trainer(method, self.experiment.given)
                 trained = self._prepared.train(trainer, replace(self.workers, progress=progress))
-            return trained, self.seconds[f"{method.title}: training"] + shared.saved_seconds
+            return trained, self.seconds[f"{method.title}: training"] + shared.saved_seconds - saved_before
 
         def store(folder: Path) -> None:
             trained, seconds = train()
@@ -174,10 +197,10 @@ class Runner:
     @contextmanager
     def _timed(self, stage: str) -> Iterator[None]:
         """Time a stage, on one BLAS thread: results then do not depend on the number of cores."""
-        start = perf_counter()
-        with threadpool_limits(1):
+        start = self._clock()
+        with self._limits(limits=1):
             yield
-        self.seconds[stage] = perf_counter() - start
+        self.seconds[stage] = self._clock() - start
 
 
 def metrics_table(outcomes: list[Outcome]) -> pd.DataFrame:

@@ -74,7 +74,7 @@ class Comparison:
 
     @property
     def checks(self) -> Tables:
-        """What the defence found; empty if it was off for every method."""
+        """What bad-data detection found; empty if it was off for every method."""
         return self.runner.check_tables if any(outcome.defended for outcome in self.outcomes) else {}
 
     @property

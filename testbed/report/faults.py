@@ -85,7 +85,7 @@ def detection_table(run: Comparison) -> Table | None:
 
 
 def defence_pair(run: Comparison) -> tuple[Outcome, Outcome] | None:
-    """One trained model's outcomes with the defence and without it."""
+    """One trained model's outcomes with bad-data detection and without it."""
     if run.undefended is None:
         return None
     return next(outcome for outcome in run.shown if outcome.trained is run.undefended.trained), run.undefended

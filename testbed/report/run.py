@@ -59,7 +59,7 @@ INTERVAL_SCORES = {
 
 
 def run_report(runner: Runner, outcomes: list[Outcome], undefended: Outcome | None) -> str:
-    """The page. ``undefended`` is the best defended method again, without the defence."""
+    """The page. ``undefended`` is the best defended method again, without bad-data detection."""
     run = Comparison(runner, outcomes, undefended)
     sections = [section(title, (part(run) for part in parts)) for title, parts in SECTIONS.items()]
     return render(f"State estimation on {runner.experiment.feeder.name}", _answer(run), sections)

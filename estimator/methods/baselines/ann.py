@@ -116,4 +116,4 @@ def _tune(
     return best
 
 
-METHOD = MethodDefinition("ann", lambda _: train, default=True)
+METHOD = MethodDefinition("ann", lambda _: train, default=True, in_processes=True)

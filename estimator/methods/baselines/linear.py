@@ -75,19 +75,22 @@ def _fit_customer(design: Floats, kw: Floats, season: Ints, blocks: Ints) -> tup
         ]
     )
 
-    def solve(gram: Floats, moment: Floats, penalty: float) -> Floats:
+    def solve(gram: Floats, moment: Floats, penalties: Floats) -> Floats:
+        """(season, penalty, input). A season without rows takes the whole year's."""
         year = np.linalg.solve(gram.sum(axis=0) + 0.1 * np.eye(size), moment.sum(axis=0))
-        own = np.linalg.solve(gram + penalty * np.eye(size), (moment + penalty * year)[..., None])
-        return np.asarray(own[..., 0], dtype=float)
+        coef, seen, pulls = np.tile(year, (4, len(penalties), 1)), gram.any(axis=(1, 2)), penalties[:, None]
+        ridged = gram[seen, None] + pulls[..., None] * np.eye(size)
+        coef[seen] = np.linalg.solve(ridged, (moment[seen, None] + pulls * year)[..., None])[..., 0]
+        return coef
 
-    errors = np.full((len(PENALTIES), len(kw)), np.nan)
+    errors, penalties = np.full((len(PENALTIES), len(kw)), np.nan), np.array(PENALTIES)
+    whole = gram.sum(axis=0), moment.sum(axis=0)
     for block in range(CV_FOLDS):
-        for index, penalty in enumerate(PENALTIES):
-            coef = solve(gram.sum(axis=0) - gram[block], moment.sum(axis=0) - moment[block], penalty)
-            for rows, part, own in zip(cells[block], parts[block], coef, strict=True):
-                errors[index, rows] = part @ own + level - kw[rows]
+        coef = solve(whole[0] - gram[block], whole[1] - moment[block], penalties)
+        for rows, part, own in zip(cells[block], parts[block], coef, strict=True):
+            errors[:, rows] = own @ part.T + level - kw[rows]
     best = int(np.nansum(np.abs(errors), axis=1).argmin())
-    coef = solve(gram.sum(axis=0), moment.sum(axis=0), PENALTIES[best])
+    coef = solve(*whole, penalties[[best]])[:, 0]
     coef[:, -SLOTS:] += level
     return coef, errors[best]
 

@@ -42,6 +42,12 @@ def _trainer(options: RvmOptions, closed: bool, leak: bool = False) -> Trainer:
     return partial(train, options=RvmSettings(**options.model_dump()), closed=closed, leak=leak)
 
 
-OPEN_LOOP = MethodDefinition("rvm-open", partial(_trainer, closed=False), RvmOptions, default=True)
-CLOSED_LOOP = MethodDefinition("rvm-closed", partial(_trainer, closed=True), RvmOptions, default=True)
-LEAK = MethodDefinition("rvm-leak", partial(_trainer, closed=True, leak=True), RvmOptions, leak=True)
+OPEN_LOOP = MethodDefinition(
+    "rvm-open", partial(_trainer, closed=False), RvmOptions, default=True, in_processes=True
+)
+CLOSED_LOOP = MethodDefinition(
+    "rvm-closed", partial(_trainer, closed=True), RvmOptions, default=True, in_processes=True
+)
+LEAK = MethodDefinition(
+    "rvm-leak", partial(_trainer, closed=True, leak=True), RvmOptions, leak=True, in_processes=True
+)
