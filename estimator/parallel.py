@@ -1,8 +1,11 @@
 """Running long stages: in parallel, with progress, and to the same result on any number of workers."""
 
+import gc
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from time import thread_time
 from typing import Any, TypeVar
 
@@ -41,6 +44,21 @@ class Workers:
             _LENT.seconds += seconds * (self.count > 1)  # a lone worker is this very thread
             self.progress(stage, done, total)
             yield result
+
+    def start(self, job: Callable[..., object], tasks: list[tuple[Any, ...]]) -> None:
+        """Let the processes get ready with these tasks, while the caller goes on."""
+
+        def run() -> None:
+            with suppress(Exception):  # whatever fails here fails again where it matters
+                list(Workers(self.count).map("starting", partial(_get_ready, job), tasks, len(tasks)))
+
+        if self.count > 1:
+            threading.Thread(target=run, daemon=True).start()
+
+
+def _get_ready(job: Callable[..., object], *task: Any) -> None:
+    job(*task)
+    gc.freeze()  # a worker collects its garbage every second, and need not search the libraries for it
 
 
 def _timed(job: Callable[..., Result], task: tuple[Any, ...]) -> tuple[Result, float]:

@@ -3,9 +3,8 @@
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import suppress
 from queue import SimpleQueue
-from threading import Event, Thread
+from threading import Event
 from typing import TypeVar
 
 import numpy as np
@@ -70,13 +69,7 @@ def side_by_side(
 
 def start_workers(network: Network, workers: Workers) -> None:
     """While the truth is solved on one core, let the processes start, and one of them compile the sweeps."""
-    tasks = [(network,), *[(None,)] * (workers.count - 1)]
-
-    def start() -> None:
-        with suppress(Exception):  # whatever fails here fails again where it matters
-            list(Workers(workers.count).map("starting", _warm_up, tasks, len(tasks)))
-
-    Thread(target=start, daemon=True).start()
+    workers.start(_warm_up, [(network,), *[(None,)] * (workers.count - 1)])
 
 
 def _warm_up(network: Network | None) -> None:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure as Canvas
 from matplotlib.text import Text
 from matplotlib.ticker import LogFormatter, LogFormatterMathtext
@@ -128,7 +129,7 @@ def colours(labels: Iterable[str]) -> dict[str, str]:
 
 def canvas(height_in: float = 3.4) -> Canvas:
     """An empty matplotlib figure as wide as the page. It needs no backend, and no closing."""
-    return Canvas(figsize=(WIDTH_IN, height_in), layout="constrained")
+    return Canvas(figsize=(WIDTH_IN, height_in), dpi=DPI, facecolor="white", layout="constrained")
 
 
 def figure(title: str, caption: str, drawing: Canvas) -> Figure:
@@ -146,7 +147,7 @@ def figure(title: str, caption: str, drawing: Canvas) -> Figure:
     png = BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        drawing.savefig(png, format="png", dpi=DPI, facecolor="white", metadata={"Software": None})
+        FigureCanvasAgg(drawing).print_png(png, metadata={"Software": None})  # savefig would draw it twice
     return Figure(title, caption, png.getvalue())
 
 

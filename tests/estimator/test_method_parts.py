@@ -87,6 +87,12 @@ def test_the_ridge_and_its_held_out_predictions_match_scikit_learn(rng):
     expected = cross_val_predict(plain, design[:, columns], targets, cv=PredefinedSplit(blocks))
     np.testing.assert_allclose(held_out, expected, atol=1e-6)
 
+    coef, held_out = Ridge(design, blocks).fit(targets, np.array([0.5, 2.0, 9.0]), columns, narrow=(1, 3))
+    fewer = design[:, columns[:3]], targets[:, 0]
+    np.testing.assert_allclose(coef[columns, 0], [*plain.fit(*fewer).coef_, 0])
+    expected = cross_val_predict(plain, *fewer, cv=PredefinedSplit(blocks))
+    np.testing.assert_allclose(held_out[:, 0], expected, atol=1e-6)
+
 
 def test_stored_trees_match_scikit_learn(rng):
     inputs = rng.random((900, 4))

@@ -1,10 +1,10 @@
 """Ridge regressions of all the loads at once: on the calendar, the smart meters and the flows."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from numpy.typing import DTypeLike
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, solve_triangular
 
 from estimator.arrays import Floats, Ints
 from estimator.bcse.metered_network import FOLDS, MeteredNetwork
@@ -18,7 +18,8 @@ PENALTIES = (0.7, 2.0, 6.0)
 """The noise variance at hourly steps. Each customer blends these by their held-out errors."""
 
 MAX_CONDITION = 3e5
-"""Below this condition number, single precision is enough for the held-out fits, and twice as fast."""
+"""Below this condition number, single precision is enough for the sums and the held-out fits, and twice as
+fast."""
 
 GROUPS = range(-1, FOLDS)
 """A live customer is regressed without its own fold's meters. The others form group -1, which sees all."""
@@ -27,42 +28,55 @@ GROUPS = range(-1, FOLDS)
 class Ridge:
     """One design, ready for cross-validated fits on any of its columns."""
 
-    def __init__(self, design: np.ndarray, blocks: Ints) -> None:
+    def __init__(self, design: np.ndarray, blocks: Ints, least_penalty: float = 0.0) -> None:
         self.rows = [np.flatnonzero(blocks == block) for block in np.unique(blocks)]
         self.parts = [design[rows] for rows in self.rows]
-        self.grams = [(wide := part.astype(float)).T @ wide for part in self.parts]
+        trace = np.einsum("ij,ij->", design, design, dtype=float)
+        precision = design.dtype if trace < MAX_CONDITION * least_penalty else np.dtype(float)
+        self.grams = [(own := part.astype(precision, copy=False)).T @ own for part in self.parts]
         self.gram = sum(self.grams, np.zeros_like(self.grams[0]))
 
-    def fit(self, targets: Floats, penalties: Floats, columns: Ints | None = None) -> tuple[Floats, Floats]:
-        """The (column, target) coefficients, zero outside ``columns``, and the held-out predictions."""
-        used = np.arange(len(self.gram)) if columns is None else columns
+    def fit(
+        self, targets: Floats, penalties: Floats, columns: Ints, narrow: tuple[int, int] = (0, 0)
+    ) -> tuple[Floats, Floats]:
+        """The (column, target) coefficients, zero outside ``columns``, and the held-out predictions.
+
+        ``narrow`` says that so many of the first targets get only so many of the first columns, and the
+        middle penalty. They need no factor of their own, as theirs is the corner of the others'.
+        """
+        (count, width), middle = narrow, len(penalties) // 2
         moments = [
             part.T @ targets[rows].astype(part.dtype)
             for part, rows in zip(self.parts, self.rows, strict=True)
         ]
         moment = np.sum(moments, axis=0, dtype=float)
 
-        def solve(gram: Floats, right: Floats, precision: DTypeLike) -> np.ndarray:
-            coef, right = np.zeros((len(penalties), *right.shape), precision), right[used].astype(precision)
-            gram = gram.astype(precision, copy=False)
-            if len(used) < len(gram):
-                gram = gram.take(used, axis=0).take(used, axis=1)
+        def solve(gram: np.ndarray, right: Floats) -> np.ndarray:
+            """It spoils ``gram``."""
+            coef = np.zeros((len(penalties), *right.shape), gram.dtype)
+            if len(columns) < len(gram):
+                gram = gram.take(columns, axis=0).take(columns, axis=1)
             for index, penalty in enumerate(penalties):
-                ridged = gram.copy()
-                ridged.flat[:: len(used) + 1] += penalty
-                factor = cho_factor(ridged.T, lower=True, overwrite_a=True, check_finite=False)
-                coef[index, used] = cho_solve(factor, right, check_finite=False)
+                ridged, first = gram.copy() if index + 1 < len(penalties) else gram, count * (index != middle)
+                ridged.flat[:: len(columns) + 1] += penalty
+                factor = cho_factor(ridged.T, lower=True, overwrite_a=True, check_finite=False)[0]
+                half = _substitute(factor, right[columns, first:].astype(gram.dtype))
+                half[width:, : count - first] = 0
+                coef[index, columns, first:] = _substitute(factor, half, trans="T")
             return coef
 
         held_out = np.empty((len(penalties), *targets.shape), dtype=np.float32)
-        quick = self.parts[0].dtype if self.gram.trace() < MAX_CONDITION * penalties.min() else float
         for rows, part, gram, own in zip(self.rows, self.parts, self.grams, moments, strict=True):
-            held_out[:, rows] = part @ solve(self.gram - gram, moment - own, quick).astype(part.dtype)
+            held_out[:, rows] = part @ solve(self.gram - gram, moment - own).astype(part.dtype, copy=False)
         error = np.array([np.abs(trial - targets).mean(axis=0) for trial in held_out]) + 1e-12
+        error[np.arange(len(penalties)) != middle, :count] = np.inf
         weights = (error.min(axis=0) / error) ** 300  # halved by an error that is a quarter percent larger
         weights /= weights.sum(axis=0)
-        coef = np.einsum("pk,pck->ck", weights, solve(self.gram, moment, float))
+        coef = np.einsum("pk,pck->ck", weights, solve(self.gram.astype(float), moment))
         return coef, np.einsum("pk,ptk->tk", weights, held_out)
+
+
+_substitute = partial(solve_triangular, lower=True, overwrite_b=True, check_finite=False)
 
 
 @stored_as("Regression")
@@ -122,13 +136,11 @@ def fit_regression(
     flows = _fill_flows((flow - flow_level) / flow_scale, features.standard(kw))
     flow_features = FlowFeatures.of(flows)
     parts = features.columns(calendar, kw), flow_features.columns(calendar, flows)
-    ridge, width = Ridge(np.hstack(parts, dtype=np.float32), blocks), parts[0].shape[1]
+    penalties = np.array(PENALTIES) / metered.metering.step_h
+    ridge, width = Ridge(np.hstack(parts, dtype=np.float32), blocks, penalties.min()), parts[0].shape[1]
     del parts
 
-    group, penalties = (
-        np.where(metered.metering.live, metered.fold, -1),
-        np.array(PENALTIES) / metered.metering.step_h,
-    )
+    group = np.where(metered.metering.live, metered.fold, -1)
     before = np.zeros((len(ridge.gram), customers + len(GROUPS) * channels), dtype=np.float32)
     after, held_out = (
         np.zeros((len(ridge.gram), 2 * customers), dtype=np.float32),
@@ -140,11 +152,14 @@ def fit_regression(
             return
         visible, pair = features.visible_to(member, width), np.concatenate([own, customers + own])
         outputs = np.concatenate([own, customers + index * channels + np.arange(channels)])
-        before[:, outputs], found = ridge.fit(np.hstack([targets[:, own], flows]), penalties[1:2], visible)
-        held_out[:, own] = found[:, : len(own)]
-        visible = np.concatenate([visible, np.arange(width, len(ridge.gram))])
-        choices = penalties if member < 0 else penalties[1:2]
-        after[:, pair], held_out[:, customers + pair] = ridge.fit(targets[:, pair], choices, visible)
+        coef, found = ridge.fit(
+            np.hstack([targets[:, own], flows, targets[:, pair]]),
+            penalties if member < 0 else penalties[1:2],
+            np.concatenate([visible, np.arange(width, len(ridge.gram))]),
+            narrow=(len(outputs), len(visible)),
+        )
+        before[:, outputs], after[:, pair] = np.hsplit(coef, [len(outputs)])
+        held_out[:, own], held_out[:, customers + pair] = found[:, : len(own)], found[:, len(outputs) :]
 
     list(workers.map("training the regressions", fit_group, enumerate(GROUPS), len(GROUPS), threads=True))
     model = Regression(group, level, scale, flow_level, flow_scale, flow_features, before[:width], after)

@@ -13,6 +13,7 @@ from estimator.measurements.calendar import SLOTS
 from estimator.methods.base import TrainingData
 from estimator.methods.seasonal_rvm.game import best_weights
 from estimator.rvm import RVM
+from estimator.rvm.regressor import design_matrix
 from estimator.statistics import group_means, mean_of, std_of
 from estimator.stored import stored_as
 
@@ -133,12 +134,13 @@ def _fit_customer(
         model = RVM(**settings).fit(inputs[rows], kw[rows])
         models.append(model)
         if len(regions) > 1:
-            if len(others := np.setdiff1d(np.arange(len(kw))[judged], np.flatnonzero(rows), True)):
-                errors[others, expert] = model.predict(inputs[others])
+            if len(others := np.arange(len(kw))[judged][~rows[judged]]):
+                design = design_matrix(inputs[others], model.relevance_vectors_, model.gamma_, passing=True)
+                errors[others, expert] = design @ model.coef_
             errors[rows, expert] = model.held_out_predict(inputs[rows], kw[rows], blocks[rows])
     errors = np.nan_to_num(errors - kw[:, None]) / (np.nanstd(kw) + 1e-9)
     errors, month = errors[judged], month[judged]
-    return models, np.stack([errors[month == m].T @ errors[month == m] for m in range(12)])
+    return models, np.stack([(own := errors[month == m]).T @ own for m in range(12)])
 
 
 def _prior_weights(products: Floats, month: Ints) -> Floats:
