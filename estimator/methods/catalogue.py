@@ -1,4 +1,4 @@
-"""The built-in methods, a line each."""
+"""The built-in methods, a line each, from the quickest to the slowest."""
 
 from estimator.methods import joint, plugins, seasonal_rvm
 from estimator.methods.baselines import allocation, ann, linear, mle

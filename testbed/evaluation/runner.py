@@ -75,6 +75,7 @@ class Runner:
         self.reference = Reference.of(experiment, self.simulation, self.metered)
         self._validated: dict[bool, ValidatedReadings] = {}
         self._prepared: PreparedHistory | None = None
+        self._tables: dict[str, tuple[Estimates | None, Tables]] = {}  # the latest of each method
         self._preparing, self._validating = Lock(), Lock()
 
     def run_all(self) -> list[Outcome]:
@@ -82,9 +83,16 @@ class Runner:
         methods = self.experiment.scenario.methods
         if self._at_once == 1:
             return [self.run(method) for method in methods]
+
+        def job(method: MethodSpec, progress: Progress) -> Outcome:
+            self.tables(outcome := self.run(method, report=progress))
+            return outcome
+
+        slowest_first = sorted(methods, key=lambda method: -list(METHODS).index(method.name))
         with self._limits(limits=1):  # else one thread would lift the limit under another
-            jobs = [partial(self.run, method, None) for method in methods]
-            return side_by_side(jobs, self._at_once, self.workers.progress)
+            jobs = [partial(job, method) for method in slowest_first]
+            outcomes = side_by_side(jobs, self._at_once, self.workers.progress)
+        return [outcomes[slowest_first.index(method)] for method in methods]
 
     def run(
         self, method: MethodSpec, trained: FittedModel | None = None, report: Progress | None = None
@@ -121,8 +129,11 @@ class Runner:
         return self._validated[defended]
 
     def tables(self, outcome: Outcome) -> Tables:
-        found = estimate_tables(self.metered.network, self.simulation.live.time, outcome.estimates)
-        return found | self.check_tables if outcome.defended else found
+        estimates, found = self._tables.get(outcome.method.title, (None, {}))
+        if estimates is not outcome.estimates:
+            found = estimate_tables(self.metered.network, self.simulation.live.time, outcome.estimates)
+            self._tables[outcome.method.title] = outcome.estimates, found
+        return found | (self.check_tables if outcome.defended else {})
 
     @cached_property
     def check_tables(self) -> Tables:

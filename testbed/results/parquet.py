@@ -24,7 +24,8 @@ def write_parquet(table: pd.DataFrame, path: Path) -> None:
     like, *index = described["columns"]
     described["columns"] = [like | {"name": name, "field_name": name} for name in names] + index
     kind = first.schema.types[0]
-    columns = [pa.Array.from_pandas(column, type=kind) for column in np.ascontiguousarray(table.to_numpy().T)]
+    values = pa.Array.from_pandas(table.to_numpy().ravel(order="F"), type=kind)
+    columns = [values.slice(index * len(table), len(table)) for index in range(len(names))]
     whole = pa.Table.from_arrays(
         columns + first.columns[1:],
         names + first.column_names[1:],

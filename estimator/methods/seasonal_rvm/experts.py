@@ -8,11 +8,12 @@ import numpy as np
 from sklearn.cluster import KMeans
 
 from estimator.arrays import Bools, Floats, Ints
-from estimator.linalg.simd import compiler
+from estimator.linalg.simd import LANES, compiled, load, splat, store
 from estimator.measurements.calendar import SLOTS
 from estimator.methods.base import TrainingData
 from estimator.methods.seasonal_rvm.game import best_weights
 from estimator.rvm import RVM
+from estimator.rvm.exponential import exponentiate
 from estimator.rvm.regressor import design_matrix
 from estimator.statistics import group_means, mean_of, std_of
 from estimator.stored import stored_as
@@ -61,48 +62,54 @@ class Experts:
     def advise(self, inputs: Floats, wanted: Bools) -> tuple[Floats, Floats]:
         """(row, customer, expert) means and variances, where (row, expert) is wanted, and else zeros."""
         mean, variance = np.zeros((2, len(inputs), *self.count.shape))
-        _advise(
-            self.gamma, self.count, self.vectors, self.coef, self.covariance, inputs, wanted, mean, variance
-        )
+        rows, first_row = np.nonzero(wanted.T)[1].copy(), np.append(0, wanted.sum(axis=0).cumsum())
+        models = self.gamma, self.count, self.vectors, self.coef, self.covariance
+        _advise(*models, inputs, rows, first_row, np.empty((self.count.max() + 1) * LANES), mean, variance)
         return mean, np.maximum(variance, 0.0) + self.noise * wanted[:, None]
 
 
-@compiler(fastmath={"reassoc", "contract"})
+@compiled
 def _advise(
     gamma: Floats, count: Ints, vectors: Floats, coef: Floats, covariance: Floats,
-    inputs: Floats, wanted: Bools, mean: Floats, variance: Floats,
+    inputs: Floats, wanted: Ints, first_wanted: Ints, phi: Floats, mean: Floats, variance: Floats,
 ) -> None:  # fmt: skip
-    """μᵀφ and φᵀΣφ, as ``RVM.predict`` gives them, for thousands of small models at once."""
+    """μᵀφ and φᵀΣφ, as ``RVM.predict`` gives them, for thousands of small models at once.
+
+    ``wanted`` lists the rows of each expert in turn, from its ``first_wanted``. ``phi`` is room to work in.
+    """
+    point, sums = np.empty((inputs.shape[2], LANES)), np.empty((2, LANES))
     first_vector = first_coef = first_entry = 0
     for customer in range(count.shape[0]):
         for expert in range(count.shape[1]):
-            size = count[customer, expert] + 1
-            centres, weights = (
-                vectors[first_vector : first_vector + size - 1],
-                coef[first_coef : first_coef + size],
-            )
-            phi = np.empty(size)
-            phi[0] = 1.0
-            for row in range(len(inputs)):
-                if not wanted[row, expert]:
-                    continue
-                for i in range(size - 1):
-                    distance = 0.0
-                    for j in range(inputs.shape[2]):
-                        distance += (inputs[row, customer, j] - centres[i, j]) ** 2
-                    phi[i + 1] = np.exp(-gamma[customer] * distance)
-                total = spread = 0.0
-                for i in range(size):
-                    inner, sigma = 0.0, covariance[first_entry + i * size :]
-                    for j in range(size):
-                        inner += sigma[j] * phi[j]
-                    total, spread = total + weights[i] * phi[i], spread + phi[i] * inner
-                mean[row, customer, expert], variance[row, customer, expert] = total, spread
-            first_vector, first_coef, first_entry = (
-                first_vector + size - 1,
-                first_coef + size,
-                first_entry + size * size,
-            )
+            size, rows = count[customer, expert] + 1, wanted[first_wanted[expert] : first_wanted[expert + 1]]
+            for first in range(0, len(rows), LANES):  # a row in each lane
+                for lane in range(LANES):
+                    for j in range(len(point)):
+                        point[j, lane] = inputs[rows[min(first + lane, len(rows) - 1)], customer, j]
+                store(phi, 0, splat(0.0))
+                for i in range(1, size):
+                    distance = splat(0.0)
+                    for j in range(len(point)):
+                        gap = load(point, j) - splat(vectors[first_vector + i - 1, j])
+                        distance = distance + gap * gap
+                    store(phi, i, distance * splat(-gamma[customer]))
+                exponentiate(phi[: size * LANES])  # the inputs are bounded, and so are the exponents
+                total = spread = splat(0.0)
+                for i in range(size):  # Σ is symmetric, so half of it will do
+                    sigma = np.uint64(first_entry + i * size)
+                    half = splat(covariance[sigma + np.uint64(i)] / 2) * load(phi, i)
+                    for j in range(i):
+                        half = half + splat(covariance[sigma + np.uint64(j)]) * load(phi, j)
+                    total = total + splat(coef[first_coef + i]) * load(phi, i)
+                    spread = spread + half * load(phi, i)
+                store(sums, 0, total)
+                store(sums, 1, spread + spread)
+                for lane in range(min(LANES, len(rows) - first)):
+                    mean[rows[first + lane], customer, expert] = sums[0, lane]
+                    variance[rows[first + lane], customer, expert] = sums[1, lane]
+            first_vector += size - 1
+            first_coef += size
+            first_entry += size * size
 
 
 def train_experts(

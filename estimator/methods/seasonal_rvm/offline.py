@@ -12,7 +12,7 @@ from estimator.measurements.calendar import SEASONS
 from estimator.methods.base import TrainingData
 from estimator.methods.clean_history import clean_history
 from estimator.methods.features import NEIGHBOURS, VoltageFeatures
-from estimator.methods.seasonal_rvm.experts import MIN_ROWS, Experts, train_experts
+from estimator.methods.seasonal_rvm.experts import JUDGED_ROWS, MIN_ROWS, Experts, train_experts
 from estimator.methods.seasonal_rvm.online import RvmSettings, SeasonalRvm, feedback_inputs
 from estimator.rvm import RVM
 from estimator.statistics import MinMax, correlation, remove_outliers
@@ -39,16 +39,15 @@ def train(training: TrainingData, options: RvmSettings, closed: bool, leak: bool
     loops = [
         training.shared.get(key, lambda: stage_2_offline_training(training, options, open_inputs, regions))
     ]
-    nearby = np.abs([correlation(scaled[:, column], kw) for column in inputs.chosen.T[:NEIGHBOURS]]).max(
-        axis=0
-    )
-    correlations = {"neighbour's voltage": nearby}
+    some = slice(None, None, len(kw) // JUDGED_ROWS | 1)
+    nearby = [correlation(scaled[some, column], kw[some]) for column in inputs.chosen.T[:NEIGHBOURS]]
+    correlations = {"neighbour's voltage": np.abs(nearby).max(axis=0)}
     usual_move_kw = span.width
     if closed:
         open_kw, feedback = stage_1_offline_bcse(training, inputs, loops[0], regions, span, options.robust)
         if leak:
             feedback = np.where(np.isnan(history.kw), feedback, history.kw)
-        correlations["feedback (DLE)"] = correlation(feedback, kw)
+        correlations["feedback (DLE)"] = correlation(feedback[some], kw[some])
         usual_move_kw = np.std(feedback - open_kw, axis=0) + 1e-6 * span.width
         signals = feedback_inputs(feedback, open_kw, span, usual_move_kw)
 
