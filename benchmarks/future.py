@@ -45,14 +45,14 @@ WORLDS: dict[str, dict[str, Any]] = {
         "calibrate": True,
     },
 }
-SETS = {"exact": 2, "utility": 1}
+SETS = 2
 """Each origin has so many random sets of live meters of its own."""
 
 
 def scenarios(world: str, folder: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     """A scenario trains on every day that it does not test, so its file of loads ends with its test."""
     loads_kw = pd.read_csv(IOWA / "loads_kw.csv", index_col=0, parse_dates=True)
-    for turn in range(SETS[world]):
+    for turn in range(SETS):
         for number, origin in enumerate(ORIGINS):
             last = f"{pd.Timestamp(origin) + pd.Timedelta(days=TEST_DAYS - 1):%Y-%m-%d}"
             loads_kw.loc[:last].to_csv(file := folder / f"{origin}.csv")

@@ -12,7 +12,7 @@ from testbed.evaluation.runner import Runner
 from testbed.scenario.bundled import locate
 from testbed.scenario.resolve import read_scenario, resolve
 
-BASE = {"feeder": "feeder220-ties", "seed": 11, "loads": {"history_days": 365}, "methods": ["mle"]}
+BASE = {"feeder": "feeder220-ties", "seed": 11, "loads": {"history_days": 365}, "methods": ["joint"]}
 YEAR = {"test": [["2017-01-01", "2017-12-31"]]}
 QUIET = {
     "no fault": [],

@@ -20,6 +20,12 @@ def private_cache(tmp_path_factory):
     os.environ["DSSE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def one_worker_by_default():
+    """The tests already fill the cores, so only those that ask for workers start any."""
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+
+
 @pytest.fixture(scope="module", autouse=True)
 def one_blas_thread():
     """The tests run in several processes, whose threads would fight over the cores."""

@@ -29,8 +29,9 @@ FLOW_SIGMAS, FLOW_GAP, MILD_GAP, MILD_H = 4.0, 0.45, 0.2, 60.0
 DRIFT_GROWTH = 0.15
 """A gain whose log has grown this much since the day that it was named is a drift."""
 
-PHASE_EVIDENCE, PHASE_FIT = 30.0, 0.7
-"""Another phase must lower the voltage's χ² by this much, and to this share."""
+PHASE_EVIDENCE, PHASE_FIT, PHASE_SEEN = 30.0, 0.7, 0.25
+"""Another phase must lower the voltage's χ² by this much, and to this share. The meter must have this share
+of a full memory, about seven hours, since a neighbour's peak can pass for a phase for a few."""
 
 
 class Mean(IntEnum):
@@ -173,6 +174,7 @@ class MeterHealth:
         own, best = memory["misfit"][:, 0], memory["misfit"].min(axis=1)
         moved = (own - best > PHASE_EVIDENCE / step_h) & (best < PHASE_FIT * own)
         fits = np.take_along_axis(self.phase_of, memory["misfit"].argmin(axis=1)[:, None], axis=1)[:, 0]
+        moved &= memory["means"][Mean.SEEN, self.metered.voltage_metered] > PHASE_SEEN
         moved &= ~np.isin(kind[self.metered.voltage_metered], (STUCK, ZERO, SIGN))
         kind[self.metered.voltage_metered[moved]], gain[self.metered.voltage_metered[moved]] = (
             PHASE,

@@ -69,6 +69,17 @@ class Moves:
         ]
         return np.array(rows, dtype=bool).reshape(len(rows), len(places))
 
+    def touched(self, solution: Solution, moves: list[Move]) -> Bools:
+        """(move, customer): whom it moves; and for a pairing, all on the transformers that it leaves and
+        joins."""
+        topology, found = solution.topology, self.customers(solution)[[move.connection for move in moves]]
+        places = topology.numbers_of(topology.customer_bus)
+        for row, move in zip(found, moves, strict=True):
+            if (connection := self.connections[move.connection]).kind == "pairing":
+                for choice in (self.choice[move.connection], move.choice):
+                    row |= topology.beyond(topology.bus_of[connection.choices[choice][0]], places)
+        return found
+
     def voltage_sensors(self, solution: Solution, customers: Bools) -> Bools:
         """(connection, sensor): the smart meters with readings that would move with it."""
         sensors, found = solution.sensors, np.zeros((len(customers), len(solution.sensors)), dtype=bool)

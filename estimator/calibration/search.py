@@ -198,9 +198,7 @@ class Search:
         prior = [-GROSS[name].log_odds for name in parameters.group[gross]] + [
             *map(self.moves.log_prior, moves)
         ]
-        touched = np.vstack(
-            [self._customers_of(gross), self.moves.customers(solution)[[m.connection for m in moves]]]
-        )
+        touched = np.vstack([self._customers_of(gross), self.moves.touched(solution, moves)])
         owner = np.array([-1 - k for k in range(len(gross))] + [move.connection for move in moves])
         taken, sizes, first = _forward_selection(gram, pull, std, np.array(prior), touched, owner)
         self.log_odds = dict(zip(moves, first[len(gross) :].tolist(), strict=True))

@@ -247,3 +247,33 @@ def test_a_right_model_stays_with_any_kind_of_sensor_missing(tmp_path, kept):
     history = pd.read_parquet(testbed.simulate(village(["mle"]), tmp_path / "d") / "history.parquet")
     found = testbed.calibrate(FEEDER, history.query(kept)).corrections
     assert found["check"].fillna("").eq("").all() and set(found["kind"]) <= {"gain"}, found.to_string()
+
+
+def two_transformers(folder, name, kva, hangs_on):
+    """The village, and four drops on two more transformers of one pole."""
+    lines = [f"Redirect '{FEEDER}'"]
+    for bus, size in zip("xy", kva, strict=True):
+        lines.append(
+            f"New Transformer.{bus} phases=1 buses=[c.2 {bus}.1] kvs=[7.2 0.277] kvas=[{size} {size}] xhl=2 "
+            "%loadloss=1.4"
+        )
+    for k, bus in enumerate(hangs_on):
+        lines.append(
+            f"New Line.d{k} phases=1 bus1={bus}.1 bus2=h{k}.1 r1=0.03 x1=0.01 r0=0.03 x0=0.01 length=1"
+        )
+        lines.append(f"New Load.h{k} phases=1 bus1=h{k}.1 kv=0.277 kw=10 pf=0.95")
+    (folder / name).write_text("\n".join([*lines, "CalcVoltageBases"]))
+    return str(folder / name)
+
+
+@pytest.mark.parametrize("kva", [(25, 25), (25, 37.5)])
+def test_only_the_nameplates_tell_which_transformer_on_a_pole_feeds_which_group(tmp_path, kva):
+    world = two_transformers(tmp_path, "world.dss", kva, "yxyx")
+    history = testbed.simulate(village(meters=AMI, feeder=world), tmp_path / "files") / "history.parquet"
+    found = testbed.calibrate(two_transformers(tmp_path, "believed.dss", kva, "xxyy"), history)
+    moved = found.corrections.query("kind == 'pairing'")
+    if kva[0] == kva[1]:
+        assert set(moved["element"]) in ({"line.d0", "line.d3"}, {"line.d1", "line.d2"})
+        assert moved["confidence"].between(0.4, 0.7).all() and "fits nearly as well" in " ".join(found.notes)
+    else:
+        assert set(moved["element"]) == {"line.d0", "line.d3"} and (moved["confidence"] > 0.9).all()

@@ -103,6 +103,7 @@ def test_the_cases_of_scada_readings(shared, name, current_pct, word):
     meters = case.tables["meters"].set_index("meter")
     assert word in case.words and case.tables["suspects"].empty
     assert (meters["rejected"] < meters["readings"] / 4)[["line.head", "vsource.source"]].all()
+    assert meters["rejected"].sum() < 0.02 * meters["readings"].sum()  # after one day of history
     assert case.scores("current_a")[0] < current_pct
     assert case.scores("voltage_pu")[0] < 0.05 and case.scores("voltage_pu")[1] > 85
 

@@ -40,6 +40,8 @@ def test_a_transfer_is_followed(shared, name, first):
     assert events(case) == [("line.tail", "opened", 4, 24), ("line.tie", "closed", 4, 24)]
     assert list(case.tables["events"]["reported"]) == [False, name == "switch-status-given"]
     assert case.scores("current_a", slice(first, None))[0] < 2 and case.tables["suspects"].empty
+    assert case.scores("current_a", slice(first, None))[1] > 85  # whichever end of the line is open
+    assert (case.tables["status"]["status"][4:first] != "ok").all()  # it may be late, but is not sure
 
 
 def after(hour, change):
