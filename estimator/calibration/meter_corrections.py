@@ -80,8 +80,7 @@ def meter_corrections(
             )
             unbilled.append(_unaccounted(everyone, meter.place, extra, abs(float(kw - model_kw))))
 
-    slope, offset = parameters.kvar_line(sample)
-    scatter = np.sqrt(sample.kvar_variance * search.noise.scale[Part.UNREAD_KVAR])
+    slope, offset, scatter = _kvar_lines(search)
     lines = np.where(
         sample.unread_kvar & (sample.level_std == 0), [slope, offset * np.nan_to_num(factor), scatter], np.nan
     )
@@ -94,6 +93,17 @@ def meter_corrections(
         ),
         found,
     )
+
+
+def _kvar_lines(search: Search) -> tuple[Floats, Floats, Floats]:
+    """(customer,) the slope, offset and scatter of unread kvar, as a line in the meter's kW alone."""
+    sample, hidden = search.sample, search.parameters.hidden_kvar(search.sample)
+    slope, offset = search.parameters.kvar_line(sample)
+    centred = sample.kw - mean_of(sample.kw)
+    more = mean_of(hidden * centred) / (mean_of(centred**2) + 1e-30)
+    left = hidden - more * sample.kw
+    variance = sample.kvar_variance * search.noise.scale[Part.UNREAD_KVAR] + left.var(axis=0)
+    return slope + more, offset + mean_of(left), np.sqrt(variance)
 
 
 def _usual_currents_a(search: Search) -> Floats:

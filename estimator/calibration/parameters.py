@@ -77,6 +77,7 @@ class Parameters:
         self._add("shared kvar", np.arange(2 * sample.unread_kvar.any()), SHARED_KVAR_STD)
         self._add("exporter's slope", np.flatnonzero(sample.exports), 2 * KVAR_STD)
         self._add("exporter's offset", np.flatnonzero(sample.exports), 2 * KVAR_STD)
+        self._add("exporter's sun", np.flatnonzero(sample.exports), 2 * KVAR_STD)  # load that its PV hides
         self._add("level", own := np.flatnonzero(sample.level_std), sample.level_std[own])
         self._add("gross gain", np.unique(sensors.meter_of[read]), 0.0)
         self._add("multiplier", np.flatnonzero((sample.level_std == 0) & (mean_of(sample.kw**2) > 0)), 0.0)
@@ -172,9 +173,14 @@ class Parameters:
         """(customer,) the load over what the sample has."""
         return 1 + self.by_target(len(self.believed.rated_kva), "level", "multiplier", values=values)
 
+    def hidden_kvar(self, sample: Sample, values: Floats | None = None) -> Floats:
+        """(time, customer): that of the load which generation hides from the meter, beyond ``kvar_line``."""
+        return sample.solar_kw * self.by_target(sample.kw.shape[1], "exporter's sun", values=values)
+
     def kva(self, sample: Sample, values: Floats | None = None) -> Complexes:
         slope, offset = self.kvar_line(sample, values)
-        kvar = np.where(sample.unread_kvar, slope * sample.kw + offset, sample.kvar)
+        unread = slope * sample.kw + offset + self.hidden_kvar(sample, values)
+        kvar = np.where(sample.unread_kvar, unread, sample.kvar)
         return np.asarray((sample.kw + 1j * kvar) * self.load_factor(values))
 
     def effects(self, solution: Solution) -> Effects:
@@ -219,6 +225,8 @@ class Parameters:
             )
         unknowns, targets = own("exporter's offset")
         features.link(unknowns, features.add(by_kvar[targets] * sample.size_kw[targets, None], ones))
+        unknowns, targets = own("exporter's sun")
+        features.link(unknowns, features.add(by_kvar[targets], sample.solar_kw.T[targets]))
         unknowns, targets = own("level", "multiplier")
         unit_kva = (solution.kva / self.load_factor())[:, targets]
         features.link(unknowns, features.add(*along_main_axis(solution.by_load[targets], unit_kva.T.conj())))

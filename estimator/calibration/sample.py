@@ -19,7 +19,7 @@ LEAST_READINGS = 24
 BILLED_LEVEL = 0.03
 """How far a billed customer's level may be from its bills', as a share."""
 
-EXPORTING = 0.02
+EXPORTING = 0.005
 """A customer that exports in this share of its steps has generation, and its kvar does not follow its kW."""
 
 NIGHT_H = (20, 5)
@@ -39,6 +39,7 @@ class Sample:
     size_kw: Floats  # the root mean square
     unread_kvar: Bools  # (customer,)
     exports: Bools
+    solar_kw: Floats  # (time, customer) the course of an exporter's generation, at the size of its load
     kvar_slope: Floats  # (customer,) the first guess of unread kvar, as a line in kW
     kvar_offset: Floats
     unsent: Floats  # (control,) the share of the steps at which it was not reported
@@ -89,13 +90,14 @@ class Sample:
             size_kw=np.sqrt(mean_of(kw**2)),
             unread_kvar=unread,
             exports=exports,
+            solar_kw=_solar_kw(kw, exports, is_load & ~exports, night),
             kvar_slope=ratio * ~exports,
             kvar_offset=ratio * exports * np.maximum(mean_of(kw[night]), 0),
             unsent=unsent,
         )
 
     def take(self, rows: Bools) -> "Sample":
-        series = {name: getattr(self, name)[rows] for name in ("values", "day", "kw", "kvar")}
+        series = {name: getattr(self, name)[rows] for name in ("values", "day", "kw", "kvar", "solar_kw")}
         return replace(self, readings=self.readings.take(rows), **series)
 
     @property
@@ -108,6 +110,15 @@ class Sample:
     @property
     def usual_settings(self) -> Floats:
         return quantile_of(self.readings.settings, 0.5)
+
+
+def _solar_kw(kw: Floats, exports: Bools, plain: Bools, night: Bools) -> Floats:
+    """The exporters share the sun: it is what they lack by day of their share of the load by night. Each has
+    it from its first export."""
+    theirs, others = kw[:, exports].sum(axis=1), kw[:, plain].sum(axis=1) + 1e-9
+    sun = np.maximum(others * theirs[night].sum() / (others[night].sum() + 1e-9) - theirs, 0) * ~night
+    installed = np.maximum.accumulate(kw < 0) & exports
+    return np.asarray(np.outer(sun / (np.sqrt((sun**2).mean()) + 1e-9), np.sqrt(mean_of(kw**2))) * installed)
 
 
 def thinned(history: Readings, most_steps: int) -> Readings:
