@@ -1,7 +1,7 @@
 """The search for the most probable model: Gauss-Newton on the steady unknowns, and a greedy choice of the
 moves and gross errors whose evidence, with all else marginalised, outweighs their prior odds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -54,9 +54,10 @@ class Posterior:
 
 class Search:
     def __init__(self, believed: MeteredNetwork, sample: Sample, of_model: bool) -> None:
-        self.believed, self.sample = believed, sample
+        first = Solution(believed, believed.network, sample, sample.kva)
+        sample = first.sample = replace(sample, values=np.where(first.turning(), np.nan, sample.values))
+        self.believed, self.sample, self.solution = believed, sample, first
         self.moves = Moves(open_connections(believed) if of_model else [])
-        self.solution = Solution(believed, believed.network, sample, sample.kva)
         self.parameters = Parameters(believed, self.solution, of_model)
         self.noise = Noise(_random_std(believed, self.solution.exact))
         self.source: Complexes = np.zeros((len(sample.kw), len(believed.network.emf_v)), dtype=complex)

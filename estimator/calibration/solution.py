@@ -4,15 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from estimator.arrays import Complexes, Floats
+from estimator.arrays import Bools, Complexes, Floats
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.bcse.power_flow import power_flow
 from estimator.bcse.sensitivity import by_injection, by_load
 from estimator.bcse.sensor_layout import Sensors
 from estimator.calibration.sample import Sample
 from estimator.errors import InputError
+from estimator.measurements import sensor_kinds as kinds
 from estimator.network import Network
 from estimator.network.topology import Topology
+
+FAR_TURN_DEG, OFTEN = 25.0, 0.03
 
 
 class Solution:
@@ -46,6 +49,16 @@ class Solution:
         residual[:, angles] = (residual[:, angles] + np.pi) % (2 * np.pi) - np.pi
         residual[~self.solved] = np.nan
         return residual
+
+    def turning(self) -> Bools:
+        """(sensor,): the ammeters whose current is often far from its mean direction, as under PV. Their
+        slopes at the mean do not hold, and an error in unread kvar would pass for a gain."""
+        sensors = self.sensors
+        if not (ammeters := sensors.of(kinds.CURRENT)).any():
+            return ammeters
+        current_a = (sensors.sums @ sensors.currents_a(self.voltage_v, self.sample.readings.settings).T).T
+        turn_deg = np.angle(current_a * current_a.mean(axis=0).conj(), deg=True)
+        return np.asarray(ammeters & ((np.abs(turn_deg) > FAR_TURN_DEG).mean(axis=0) > OFTEN))
 
     @cached_property
     def by_injection(self) -> Complexes:
