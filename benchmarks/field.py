@@ -37,9 +37,8 @@ DISCRETE = ["phase", "tap", "pairing"]
 
 
 def field(*arguments: object) -> str:
-    return subprocess.run(
-        [sys.executable, FIELD, *map(str, arguments)], check=True, capture_output=True, text=True
-    ).stdout
+    command = [sys.executable, FIELD, *map(str, arguments)]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def measure(world: str, flaws: str, seed: int, home: Path) -> dict[str, object]:

@@ -40,6 +40,11 @@ def test_a_calibrated_model_of_version_2_goes_on_through_an_outage(tmp_path, met
     assert_as_released(tmp_path / "calibrated", method)
 
 
+def test_a_joint_model_of_version_2_goes_on_learning_the_levels(tmp_path):
+    shutil.unpack_archive(STORED / "2-level-filter" / "stored.tar.xz", tmp_path, filter="data")
+    assert_as_released(tmp_path / "drifting", "joint")
+
+
 def assert_as_released(folder, method):
     model, live = testbed.Model.load(folder / f"{method}.model"), pd.read_parquet(folder / "live.parquet")
     expected = pd.read_parquet(folder / f"{method}.expected.parquet")
