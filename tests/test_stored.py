@@ -13,7 +13,7 @@ STORED = Path(__file__).parent / "data" / "stored"
 METHODS = ["allocation", "mle", "linear", "ann", "rvm-open", "rvm-closed", "joint"]
 MODELS = [(others, method) for others in ("history", "late", "voltage", "bills") for method in METHODS]
 STEPS_IN_THE_STATES = 60
-CHARGING_A = 0.047  # of Line.tail in hamlet.dss
+CHARGING_A = 2 * np.pi * 60 * 5 * 3.4e-9 * 7200  # ωCV of Line.tail in hamlet.dss, which its outage opens
 
 
 @pytest.fixture(scope="module")
@@ -25,13 +25,11 @@ def version_1(tmp_path_factory):
     return folder
 
 
-def assert_same(name, found, expected, dead):
-    """A small deviation is a difference of large variances, so rounding shows in it. In an outage, the
-    currents' deviations may have the open line's charging added."""
+def assert_same(name, found, expected, added_a):
+    """A small deviation is a difference of large variances, so rounding shows in it. The currents'
+    deviations have ``added_a`` added."""
     if name == "current_a_std":
-        found, expected = np.asarray(found), np.asarray(expected)
-        widened = np.asarray(dead).any(axis=-1, keepdims=True) & (found < np.hypot(expected, CHARGING_A))
-        found = np.where(widened, np.minimum(found, expected), found)
+        expected = np.hypot(np.asarray(expected), added_a)
     np.testing.assert_allclose(found, expected, rtol=2e-3 if name.endswith("_std") else 1e-4, atol=1e-6)
 
 
@@ -43,7 +41,7 @@ def test_a_model_gives_the_estimates_of_its_release(version_1, others, method):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_calibrated_model_of_version_2_goes_on_through_an_outage(tmp_path, method):
     shutil.unpack_archive(STORED / "2" / "stored.tar.xz", tmp_path, filter="data")
-    assert_as_released(tmp_path / "calibrated", method)
+    assert_as_released(tmp_path / "calibrated", method, CHARGING_A)
 
 
 def test_a_joint_model_of_version_2_goes_on_learning_the_levels(tmp_path):
@@ -51,19 +49,22 @@ def test_a_joint_model_of_version_2_goes_on_learning_the_levels(tmp_path):
     assert_as_released(tmp_path / "drifting", "joint")
 
 
-def assert_as_released(folder, method):
+def assert_as_released(folder, method, charging_a=0.0):
+    """``charging_a`` is what the stored deviations of the currents lack during an outage."""
     model, live = testbed.Model.load(folder / f"{method}.model"), pd.read_parquet(folder / "live.parquet")
     expected = pd.read_parquet(folder / f"{method}.expected.parquet")
     tables = model.estimate(live).tables
     for name in expected.columns.unique(0):
-        assert_same(name, tables[name], expected[name], tables["dead"])
+        assert_same(
+            name, tables[name], expected[name], charging_a * tables["dead"].any(axis=1).to_numpy()[:, None]
+        )
 
     known_at = live.get("until", live.get("arrival", live["time"])).fillna(live["time"])
     stepper = model.stepper(folder / f"{method}.state")
     for time in expected.index[STEPS_IN_THE_STATES : STEPS_IN_THE_STATES + 5]:
         state = stepper.step(live[known_at == time], time)
         for name in expected.columns.unique(0):
-            assert_same(name, state[name], expected[name].loc[time], state["dead"])
+            assert_same(name, state[name], expected[name].loc[time], charging_a * state["dead"].any())
 
 
 def test_a_results_folder_is_still_ours_and_its_scenario_gives_its_metrics(version_1):

@@ -45,14 +45,14 @@ def run_switched(folder, seed):
     master = write_random_feeder(folder, seed, ties=3)
     switching = random_switching(load_feeder(master).network, np.random.default_rng(seed))
     meters = {"penetration": 1, "accuracy": {"power": 0, "voltage": 0, "pmu": 0}}
-    scenario = {"feeder": master, "loads": {"history_days": 2}, "test": [DAY, DAY], "methods": ["mle"]}
+    scenario = {"feeder": master, "loads": {"history_days": 2}, "test": [DAY, DAY], "methods": ["joint"]}
     return testbed.run(scenario | {"meters": meters, "switching": switching}, workers=1)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_transfers_parallels_and_outages_on_random_feeders(tmp_path, seed):
     results = run_switched(tmp_path, seed)
-    found, truth = results.methods["mle"], results.truth
+    found, truth = results.methods["joint"], results.truth
     assert {"outage", "transfer"} <= set(truth["events"]["effect"])
     assert np.abs(phasors(found) - phasors(truth)).max() < 1e-6
     assert found["dead"].equals(truth["dead"])

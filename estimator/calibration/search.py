@@ -28,6 +28,8 @@ TRIED = 100
 
 MANY_UNKNOWNS = 2500
 SETTLED_SPREAD = 0.03
+"""The posterior is not solved again for spreads that would move by less than this share."""
+
 LONGEST_STEP = 0.7
 GROUP_LOG_ODDS, LEAST_SPREAD = 10.0, 0.04
 """A class of impedances is changed only on this much evidence, and if its errors spread this much."""

@@ -16,6 +16,7 @@ from estimator.network import Network
 from estimator.network.topology import Topology
 
 FAR_TURN_DEG, OFTEN = 25.0, 0.03
+"""A current turns if it is this far from its mean direction at this share of the steps."""
 
 
 class Solution:

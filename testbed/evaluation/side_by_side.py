@@ -18,7 +18,7 @@ from testbed.scenario import method_lookup
 from testbed.scenario.resolve import Experiment
 
 MOST_CELLS, CELLS_A_NODE = 16_000_000, 1500
-"""The methods that run at once may hold so many customer-steps between them, which is about 2 GiB. BCSE's
+"""The methods that run at once may hold so many customer-steps between them, to bound the memory. BCSE's
 tables count for so many for each node."""
 
 Result = TypeVar("Result")

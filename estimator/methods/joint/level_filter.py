@@ -29,7 +29,10 @@ BATCH = 8
 """The drifts are fitted anew after so many steps, whose power flows cost as much together as one."""
 
 MOST_VOLTAGES, HISTORY_CELLS = 300, 1_000_000
+"""It reads so many smart meters' voltages at most, and judges their steady gaps on so many node-steps."""
+
 SURE_SIGMAS = 2.0
+"""A mean gap in the history counts as steady only beyond so many of its standard errors."""
 
 
 @stored_as("LevelFilter")
