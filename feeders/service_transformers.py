@@ -27,6 +27,9 @@ MOST_KVA_AT_208_V = 300
 VOLTAGE_MISMATCH = 0.1
 """A meter's usual reading is within this share of its nominal voltage."""
 
+SAME_BASE = 0.01
+"""A voltage base of the model that is within this share of a new bus's nominal voltage is that bus's base."""
+
 
 @dataclass(frozen=True)
 class Outlet:
@@ -86,15 +89,30 @@ def mismatch(outlet: Outlet, read_v: float) -> float:
     return abs(read_v / outlet.across_v - 1)
 
 
-def low_voltage_for(phases: int, kva: float, iec: bool, read_v: Sequence[float]) -> LowVoltage | None:
+def listed_base_v(nominal_v: float, bases_v: Sequence[float]) -> float | None:
+    """The one of a model's voltage bases that stands for this voltage, such as 208 / √3 V for 120 V."""
+    near = [volts for volts in bases_v if abs(volts / nominal_v - 1) < SAME_BASE]
+    return min(near, key=lambda volts: abs(volts - nominal_v), default=None)
+
+
+def low_voltage_for(
+    phases: int, kva: float, iec: bool, read_v: Sequence[float], bases_v: Sequence[float]
+) -> LowVoltage | None:
     """Choose the first usual system that fits the most of the customers' voltages ``read_v``.
 
     With no readings, that is the most usual system. If none fits any reading, return None.
+
+    Meters that read 240 V cannot tell a centre-tapped secondary from one of two wires. A model lists 240 V to
+    earth among its ``bases_v`` only if it describes its services as two wires, so we then do the same.
     """
     if phases == 1:
         european, american = [_two_wires(230)], [SPLIT_PHASE, *map(_two_wires, (277, 208, 347, 480))]
+        if listed_base_v(240, bases_v):
+            (european if iec else american).insert(0, _two_wires(240))
     else:
         european = [_star("230/400 V", 400, phases), _star("400/690 V", 690, phases)]
+        if iec and listed_base_v(240, bases_v):
+            european.insert(0, _star("240/415 V", 415, phases))
         american = [_star("120/208 V", 208, phases), _star("277/480 V", 480, phases)]
         american = american[:: 1 if kva <= MOST_KVA_AT_208_V else -1]
         american += [_star("347/600 V", 600, phases), _star("240 V", 240, phases, wye=False)]

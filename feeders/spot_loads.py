@@ -19,6 +19,7 @@ from feeders.opendss.script.syntax import quote
 from feeders.service_transformers import (
     Outlet,
     is_iec,
+    listed_base_v,
     low_voltage_for,
     mismatch,
     standard_kva,
@@ -33,9 +34,6 @@ LEAST_SHARE = 0.05
 
 PRIMARY_METER_V = 1000.0
 """A meter that reads more than this is on the primary network."""
-
-SAME_BASE = 0.01
-"""A voltage base of the model that is within this share of a new bus's nominal voltage is that bus's base."""
 
 _DEFINED = re.compile(r"""new\s+(?:object=)?(?:"([^"]+)"|(\S+))""", re.IGNORECASE)
 _VOLTAGE_BASES = re.compile(r"""^set\s+voltagebases\W+?([\d.][\d.e+\-\s,]*)""", re.IGNORECASE)
@@ -142,23 +140,19 @@ class _Builder:
         iec = is_iec(self.feeder.frequency_hz, self.network.base_v[load.ports.max()] * 3**0.5 / 1000)
         load_kva = max(float(np.hypot(load.kw, load.kvar)), spot.peak_kw / POWER_FACTOR)
         kva = spot.transformer_kva or standard_kva(load_kva, supply.phases, iec)
-        if (low := low_voltage_for(supply.phases, kva, iec, read_v)) is None:
+        if (low := low_voltage_for(supply.phases, kva, iec, read_v, self.listed_bases_v)) is None:
             self.misfits.append(spot.name)
-            low = low_voltage_for(supply.phases, kva, iec, [])
+            low = low_voltage_for(supply.phases, kva, iec, [], self.listed_bases_v)
         assert low
         label = re.sub(r"[^\w\-]", "_", spot.name)
         while f"transformer.{label}" in self.defined or f"{label}_lv" in self.words:
             label += "_"
         name, bus = f"transformer.{label}", f"{label}_lv"
         self.defined.add(name)
-        self.transformers[name], self.bases_v[bus] = low.title, self._base_v(low.to_earth_v)
+        self.transformers[name] = low.title
+        self.bases_v[bus] = listed_base_v(low.to_earth_v, self.listed_bases_v) or low.to_earth_v
         self.commands.append(transformer_command(name, primary_bus, supply, bus, low, kva, iec))
         return bus, list(low.outlets)
-
-    def _base_v(self, nominal_v: float) -> float:
-        """The per-unit base that OpenDSS would give a new bus, such as 208 / √3 V in place of 120 V."""
-        near = [volts for volts in self.listed_bases_v if abs(volts / nominal_v - 1) < SAME_BASE]
-        return min(near, key=lambda volts: abs(volts - nominal_v), default=nominal_v)
 
     def _add_load(self, name: str, connection: str, rating_kva: complex) -> None:
         self.rated_kw[name], written = rating_kva.real, rating_kva / self.scales.get(name, 1.0)

@@ -48,10 +48,23 @@ def completion_of(
     return completion, plain_opendss("\n".join([text, *completion.commands]))
 
 
-@pytest.mark.parametrize(("low_kv", "base_v"), [("", 120), (".48", 120), ("0.48, 0.208", 208 / 3**0.5)])
-def test_a_new_bus_has_the_models_own_voltage_base_if_one_is_near(tmp_path, low_kv, base_v):
-    network = completion_of(tmp_path, {"a": 240, "b": 240}, low_kv=low_kv)[0].feeder.network
-    assert network.base_v[network.nodes.index("spot_lv.1")] == pytest.approx(base_v)
+@pytest.mark.parametrize(
+    ("model", "read_v", "base_kv"),
+    [
+        ({"low_kv": ""}, (240, 240), 0.12 * 3**0.5),
+        ({"low_kv": ".48"}, (240, 240), 0.12 * 3**0.5),
+        ({"low_kv": "0.48, 0.208"}, (240, 240), 0.208),
+        ({"low_kv": "0.48, 0.415, 0.208"}, (240, 240), 0.415),
+        ({"low_kv": "0.48, 0.415, 0.208"}, (240, 120), 0.208),
+        ({"low_kv": "0.416", "kv": 11}, (236, 236), 0.416),
+        ({"low_kv": "0.416", "kv": 11, "nodes": "", "phases": 3}, (236, 236), 0.416),
+    ],
+)
+def test_a_new_bus_follows_the_models_own_voltage_bases(tmp_path, model, read_v, base_kv):
+    completion, engine = completion_of(tmp_path, dict(zip("ab", read_v, strict=True)), **model)
+    network = completion.feeder.network
+    assert network.base_v[network.nodes.index("spot_lv.1")] == pytest.approx(1000 * base_kv / 3**0.5)
+    assert all(0.93 < pu < 1.005 for pu in engine.Circuit.AllBusMagPu())
 
 
 @pytest.mark.parametrize(
