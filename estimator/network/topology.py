@@ -103,6 +103,32 @@ class Topology:
         places, order = self._customers_in_preorder
         return order[slice(*np.searchsorted(places, self.span_of(bus)))]
 
+    def customers_fed_by(self, element: int) -> Ints:
+        """The customers beyond an element. For a unit of a wye bank, only those metered on its conductors."""
+        bus = self.far_bus(element)
+        customers = self.customers_beyond(bus)
+        if not self.is_wye_bank(bus):
+            return customers
+        fed = self._nodes_of(element, bus)
+        for above, below in nx.bfs_edges(self.tree, bus):
+            for branch in self.graph.edges[above, below]["elements"]:
+                for conductor in self.network.elements[branch].nodes.T.tolist():
+                    if fed.intersection(conductor):
+                        fed.update(set(conductor).intersection(self.nodes_at[below]))
+        return customers[np.isin(self.meter_ports[customers], list(fed)).any(axis=1)]
+
+    def is_wye_bank(self, bus: str) -> bool:
+        """Whether several service transformers feed a bus, each of them on nodes of its own."""
+        if not self.is_transformer_secondary(bus):
+            return False
+        units = self.graph.edges[self.parent[bus], bus]["elements"]
+        nodes = [node for unit in units for node in self._nodes_of(unit, bus)]
+        return len(units) > 1 and len(nodes) == len(set(nodes))
+
+    def _nodes_of(self, element: int, bus: str) -> set[int]:
+        """The energised nodes that an element has at a bus."""
+        return set(self.nodes_at[bus]).intersection(self.network.elements[element].nodes.ravel().tolist())
+
     @cached_property
     def _customers_in_preorder(self) -> tuple[Ints, Ints]:
         places = self.numbers_of(self.customer_bus)
@@ -208,10 +234,6 @@ class Topology:
         while 2 ** len(rows) <= len(bus):
             rows.append(np.minimum(rows[-1], rows[-1].take(bus + 2 ** (len(rows) - 1), mode="clip")))
         return np.array(rows)
-
-    def subtree(self, bus: str) -> tuple[int, int]:
-        """The range of ``preorder`` that holds a bus and all that it feeds."""
-        return self.preorder[bus], self.preorder[bus] + self._subtree_sizes[bus]
 
     @cached_property
     def primary_branches(self) -> Bools:

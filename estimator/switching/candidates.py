@@ -67,7 +67,7 @@ def outages(
     for bus in starts:
         while bus in topology.parent and bus not in tried:
             tried.add(bus)
-            below = topology.subtree(bus)
+            below = topology.span_of(bus)
             if np.ptp(np.searchsorted(reporting, below)):
                 break
             lines, bus = topology.graph.edges[topology.parent[bus], bus]["elements"], topology.parent[bus]

@@ -157,9 +157,10 @@ def _may_be_a_tap(outcome: Outcome, gain: int, log_gain: float) -> bool:
     """Whether a gross gain is that of the only voltage meter behind a transformer, and of a tap's size."""
     topology, customers = outcome.fit.solution.topology, customers_of(outcome.fit, gain)
     feeding = topology.service_transformers(customers[0]) if len(customers) else []
-    if not feeding or abs(log_gain) > MOST_TAP:
-        return False
-    return len(voltage_sensors(outcome.fit, topology.customers_beyond(topology.far_bus(feeding[0])))) == 1
+    return abs(log_gain) <= MOST_TAP and any(
+        customers[0] in fed and len(voltage_sensors(outcome.fit, fed)) == 1
+        for fed in map(topology.customers_fed_by, feeding)
+    )
 
 
 def _spot_variances(outcome: Outcome) -> tuple[Floats, Floats]:

@@ -164,7 +164,7 @@ def tap_findings(outcome: Outcome, hypothesis: Hypothesis, among: Ints) -> Itera
         if abs(change) < GROSS[Kind.TAP].least / 2 or not unknowns.holds_at(END)[own].any():
             continue
         sure, since_ns = gross_history(outcome, unknowns, own)
-        meters = len(voltage_sensors(outcome.fit, topology.customers_beyond(topology.far_bus(element))))
+        meters = len(voltage_sensors(outcome.fit, topology.customers_fed_by(element)))
         off_step = abs(change - TAP_STEPS[0] * (round(change / TAP_STEPS[0]) or np.sign(change)))
         if meters == 1 and off_step > OFF_USUAL_STEP_SIGMAS * gain_std + 1e-3:
             sure = min(sure, TAP_OR_GAIN)

@@ -100,15 +100,21 @@ def unknowns_of(
 
 
 def voltages_beyond_taps(sample: Sample, solution: Solution) -> dict[int, int]:
-    """For each transformer that could be off its tap, how many of the voltages that are read lie beyond
-    it."""
-    topology, sensors = solution.topology, solution.sensors
+    """For each transformer that could be off its tap, how many voltages are read beyond it.
+
+    Transformers in parallel are left out, since their voltages cannot tell whose tap is off.
+    """
+    topology, sensors, found = solution.topology, solution.sensors, dict[int, int]()
     places = np.sort(topology.numbers_of(sensors.buses)[sample.is_read & sensors.is_voltage])
-    return {
-        element: int(np.ptp(np.searchsorted(places, topology.span_of(topology.far_bus(element)))))
-        for element, *parallel in filter(None, feeding_branches(solution))
-        if not parallel and solution.network.elements[element].kind == "transformer"
-    }
+    has_voltage = np.append(sample.is_read, False)[solution.voltage_sensor]  # -1 stands for no sensor
+    for branch in feeding_branches(solution):
+        for element in (k for k in branch if solution.network.elements[k].kind == "transformer"):
+            bus = topology.far_bus(element)
+            if len(branch) == 1:
+                found[element] = int(np.ptp(np.searchsorted(places, topology.span_of(bus))))
+            elif topology.is_wye_bank(bus):
+                found[element] = int(has_voltage[topology.customers_fed_by(element)].sum())
+    return found
 
 
 def random_std(recorded: MeteredNetwork, sample: Sample) -> Floats:

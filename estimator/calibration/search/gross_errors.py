@@ -53,7 +53,7 @@ def customers_of(fit: Fit, unknown: int) -> Ints:
         own = solution.sensors.meters[target].sensors
         return solution.sensors.channel[own[solution.sensors.at_customer[own]]] - 2 * solution.kva.shape[1]
     element = solution.network.controls[target].element if kind == Kind.SETTING else target
-    return solution.topology.customers_beyond(solution.topology.far_bus(element))
+    return solution.topology.customers_fed_by(element)
 
 
 def gross_candidates(fit: Fit, zone: int, kinds: tuple[Kind, ...]) -> tuple[list[Candidate], Jacobian]:

@@ -82,6 +82,14 @@ def test_a_wrong_mapping_is_found_behind_a_tap_that_moves_within_the_history(tmp
     assert found["kind"].to_dict() == {"home10": "pairing", "transformer.t1": "tap"}
 
 
+def test_a_tap_of_one_unit_of_a_bank_is_found_and_its_meters_are_not_blamed(tmp_path):
+    bank = ["Edit Transformer.t3 wdg=2 bus=lv2.3", *(f"Edit Load.home{k} bus1=lv2.3" for k in (7, 8, 9))]
+    recorded = edited(tmp_path, "recorded.dss", "\n".join(bank))
+    world = edited(tmp_path, "world.dss", "\n".join([*bank, "Edit Transformer.t3 wdg=1 tap=1.025"]))
+    found = visits(testbed.calibrate(recorded, history_of(tmp_path, world), workers=1))
+    assert found[["kind", "found"]].to_dict("index") == {"transformer.t3": {"kind": "tap", "found": 1.025}}
+
+
 def test_the_number_of_workers_changes_nothing(after_works, monkeypatch):
     monkeypatch.setattr(zones, "ZONE_SIZE", 5.0)
     table = after_works[0].query("time >= '2017-06-17' and time < '2017-06-24'")
