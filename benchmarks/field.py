@@ -10,9 +10,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import pandas as pd
+from opendssdirect import dss
+from opendssdirect.OpenDSSDirect import OpenDSSDirect
 
 import testbed
 from estimator.calibration.findings.of_fit import UNEXPLAINED
@@ -57,9 +60,41 @@ def field(*arguments: object) -> str:
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
+def without_banks(master: Path, file: Path) -> Path:
+    """Write the same circuit with separate low-voltage buses for each unit of a bank of transformers.
+
+    field.py cannot take the secondaries from a model in which several transformers share a bus, as a few of
+    ckt5's do. Each unit and each of its service lines has a node of its own, so only the names change.
+    """
+    engine = _opened(master)
+    secondaries = {unit.Name(): engine.CktElement.BusNames()[1].lower() for unit in engine.Transformers}
+    units_at = Counter(map(_bus, secondaries.values()))
+    banked = {name: node for name, node in secondaries.items() if units_at[_bus(node)] > 1}
+    edits = [f"edit transformer.{name} wdg=2 bus={_own_bus(node)}" for name, node in banked.items()]
+    houses = set()
+    for line in engine.Lines:
+        near, far = line.Bus1().lower(), line.Bus2().lower()
+        if near in banked.values():
+            edits.append(f"edit line.{line.Name()} bus1={_own_bus(near)} bus2={_own_bus(far)}")
+            houses.add(far)
+    for load in engine.Loads:
+        if (node := engine.CktElement.BusNames()[0].lower()) in houses:
+            edits.append(f"edit load.{load.Name()} bus1={_own_bus(node)}")
+    file.write_text("\n".join([f'redirect "{master}"', *edits, "makebuslist", "calcvoltagebases", ""]))
+    return file
+
+
+def _own_bus(node: str) -> str:
+    bus, _, phase = node.partition(".")
+    return f"{bus}_phase{phase}.{phase}"
+
+
 def measure(world: str, flaws: str, seed: int, home: Path) -> dict[str, object]:
     (master, options), folder = WORLDS[world], home / f"{world}-{flaws.replace(',', '+')}-{seed}"
     if not (folder / "truth" / "errors.csv").exists():
+        if world == "ckt5" and {"secondaries", "spot-loads"} & set(flaws.split(",")):
+            home.mkdir(parents=True, exist_ok=True)
+            master = without_banks(master, home / "ckt5-without-banks.dss")
         make = ["make", master, folder, *options.split(), "--with", flaws, "--seed", seed]
         try:
             field(*make)
@@ -87,18 +122,19 @@ def figures(folder: Path) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as estimate:
         write_tables(Path(estimate), tables)
         row = json.loads(field("score", folder, estimate))
-    true = pd.read_csv(folder / "truth" / "errors.csv", dtype=str)
+    true, customer_of = pd.read_csv(folder / "truth" / "errors.csv", dtype=str), _customers_by_place(folder)
+    true[["element", "true"]] = true[["element", "true"]].map(lambda name: customer_of.get(name, name))
+    findings = model.corrections.assign(
+        element=model.corrections["element"].map(lambda name: customer_of.get(name, name))
+    )
     right = {_key(*error) for error in true.query("kind in @DISCRETE").values}
-    visits = model.corrections.query("check != '' and kind != 'impedance'")
+    visits = findings.query("check != '' and kind != 'impedance'")
     is_right = pd.Series(
         [_key(*row) in right for row in visits[["element", "kind", "found"]].values], visits.index, bool
     )
     dates = pd.to_datetime(true.query("kind in ('works', 'theft')")["true"].str[-19:])
-    on_houses = {_name(element): house for element, _, house in true.query("kind == 'secondary'").values}
-    inferred = {
-        _name(e): found
-        for e, found in model.corrections.query("kind == 'secondary'")[["element", "found"]].values
-    }
+    on_houses = dict(true.query("kind == 'secondary'")[["element", "true"]].values)
+    inferred = dict(findings.query("kind == 'secondary'")[["element", "found"]].values)
     since = pd.to_datetime(visits["since"][is_right & (visits["since"] != "")])
     return row | {
         "wrong": len(right),
@@ -115,9 +151,28 @@ def figures(folder: Path) -> dict[str, object]:
     }
 
 
+def _customers_by_place(folder: Path) -> dict[str, str]:
+    """The customer of each house's bus and service line. An inferred service is known by its customer."""
+    engine = _opened(folder / "truth" / "World.dss")
+    at_bus = {_bus(engine.CktElement.BusNames()[0]): load.Name() for load in engine.Loads}
+    services = {f"line.{line.Name()}": at_bus.get(_bus(line.Bus2())) for line in engine.Lines}
+    return at_bus | {line: customer for line, customer in services.items() if customer}
+
+
+def _opened(master: Path) -> OpenDSSDirect:
+    engine = dss.NewContext()
+    engine.Basic.AllowChangeDir(False)
+    engine(f'redirect "{master.resolve()}"')
+    return engine
+
+
+def _bus(terminal: str) -> str:
+    return terminal.lower().partition(".")[0]
+
+
 def _name(element: str) -> str:
-    """A service has its customer's name, and an inferred transformer that of its spot load."""
-    return element.removeprefix("line.").replace("spot_", "")
+    """An inferred transformer has the name of its spot load."""
+    return element.replace("spot_", "")
 
 
 def _key(element: str, kind: str, value: object) -> tuple[str, str, object]:
