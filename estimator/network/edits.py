@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from estimator.arrays import Complexes, Floats, Ints
-from estimator.network.elements import Element, Network
+from estimator.network.elements import GROUND, Element, Network
 from estimator.network.topology import PRIMARY_V, Topology
 
 SHUNT = 3e-3
@@ -163,6 +163,12 @@ def service_buses(topology: Topology) -> dict[str, int]:
         if len(elements) == 1 and 0 < len(nodes) < 3 and low_v <= PRIMARY_V < high_v:
             found[bus] = elements[0]
     return found
+
+
+def primary_nodes(network: Network, transformer: int) -> tuple[int, ...]:
+    """The nodes of a transformer's winding of the highest voltage."""
+    windings = [own[own != GROUND] for own in network.elements[transformer].nodes]
+    return tuple(max(windings, key=lambda nodes: network.base_v[nodes].max()).tolist())
 
 
 def _hanging(topology: Topology) -> Iterable[tuple[str, int | None, int | None, str | None, tuple[int, ...]]]:

@@ -143,6 +143,12 @@ class Topology:
         )
         return bool(low_v <= PRIMARY_V < high_v)
 
+    def secondary_above(self, bus: str) -> str:
+        """The low-voltage terminal of the service transformer that feeds a bus. There must be one."""
+        while not self.is_transformer_secondary(bus):
+            bus = self.parent[bus]
+        return bus
+
     @cached_property
     def preorder(self) -> dict[str, int]:
         """A numbering of the buses in which each subtree is one range."""

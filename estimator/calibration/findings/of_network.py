@@ -46,9 +46,14 @@ def network_findings(outcome: Outcome) -> list[Finding]:
 
 
 def _chance_elsewhere(outcome: Outcome, connection: int) -> float:
+    """The probability that a connection belongs on another phase or transformer than it was given."""
     nodes, search = outcome.hypothesis.wiring(connection).nodes, outcome.search
     odds = [own for wiring, own in search.rivals.get(connection, {}).items() if wiring.nodes != nodes]
-    return float(expit(logsumexp([*odds, search.swap_rivals.get(connection, -np.inf)])))
+    chance = float(expit(logsumexp([*odds, search.swap_rivals.get(connection, -np.inf)])))
+    if among_trees := search.secondaries.transformer_probability.get(connection):
+        topology = outcome.fit.solution.topology
+        return max(chance, 1 - among_trees.get(topology.secondary_above(topology.bus_of[nodes[0]]), 1.0))
+    return chance
 
 
 def _name(topology: Topology, connection: Connection) -> str:
@@ -62,9 +67,7 @@ def _name(topology: Topology, connection: Connection) -> str:
 
 
 def _transformer(topology: Topology, nodes: Nodes) -> str:
-    bus = topology.bus_of[nodes[0]]
-    while not topology.is_transformer_secondary(bus):
-        bus = topology.parent[bus]
+    bus = topology.secondary_above(topology.bus_of[nodes[0]])
     return topology.network.elements[topology.graph.edges[topology.parent[bus], bus]["elements"][0]].name
 
 
@@ -108,11 +111,14 @@ def _of_connection(
     if (after := _transformer(topology, wiring.nodes)) != before:
         cause, check = f"it hangs on {after}", f"Trace the service drop to {after}."
         yield Finding(name, "pairing", before, after, bus, cause, check, sure, since_ns=since_ns)
-    if wiring.nodes not in connection.choices:
+    if hypothesis.is_on_house(index):
         house = network.customers[recorded.customers_beyond(network.bus(wiring.nodes[0]))[0]].name
-        is_inferred = network.elements[connection.element or 0].inferred
-        sure = min(sure, outcome.search.tree_probability.get(index, SURE))
-        check = "" if is_inferred else f"Trace the service drop to the house of {house}."
+        sure = min(sure, outcome.search.secondaries.parent_probability.get(index, SURE))
+        check = (
+            ""
+            if hypothesis.is_inferred_service(index)
+            else f"Trace the service drop to the house of {house}."
+        )
         yield Finding(
             name, "secondary", before, house, bus, f"its service hangs on that of {house}", check, sure
         )
@@ -122,11 +128,11 @@ def _services(outcome: Outcome) -> Iterator[Finding]:
     """The inferred services that hang straight on their transformer."""
     hypothesis, topology = outcome.hypothesis, outcome.fit.solution.topology
     for index, connection in enumerate(hypothesis.connections):
-        element, nodes = topology.network.elements[connection.element or 0], hypothesis.wiring(index).nodes
-        if element.inferred and connection.kind == "pairing" and nodes in connection.choices:
-            name, fed_by = _name(hypothesis.recorded.topology, connection), _transformer(topology, nodes)
+        if hypothesis.is_inferred_service(index) and not hypothesis.is_on_house(index):
+            name = _name(hypothesis.recorded.topology, connection)
+            fed_by = _transformer(topology, hypothesis.wiring(index).nodes)
             cause, recorded = f"its service hangs on {fed_by}", _transformer(topology, connection.choices[0])
-            sure = min(outcome.search.tree_probability.get(index, SURE), MAY_BE_COMMON)
+            sure = min(outcome.search.secondaries.parent_probability.get(index, SURE), MAY_BE_COMMON)
             yield Finding(name, "secondary", recorded, fed_by, connection.below or "", cause, "", sure)
 
 

@@ -105,7 +105,7 @@ def _open_choices_pu(outcome: Outcome) -> Floats:
     """(node,): at the customers, from other secondaries that fit nearly as well, and from unconfirmed
     shifts."""
     unknowns, network = outcome.searched.unknowns, outcome.fit.solution.network
-    variance = outcome.search.tree_std_pu**2
+    variance = outcome.search.secondaries.std_pu**2
     for index, probability in outcome.confirmation.unknowns.items():
         if probability < CONFIRMED and unknowns.kind[index] == Kind.TAP:
             variance[customers_of(outcome.fit, index)] += (

@@ -57,6 +57,17 @@ class Hypothesis:
     def wiring(self, connection: int) -> Wiring:
         return self.rewired.get(connection) or Wiring(self.connections[connection].choices[0])
 
+    def is_inferred_service(self, connection: int) -> bool:
+        """Whether a connection is that of a service line which the model lacks."""
+        own = self.connections[connection]
+        if own.kind != "pairing" or own.element is None:
+            return False
+        return self.recorded.network.elements[own.element].inferred
+
+    def is_on_house(self, connection: int) -> bool:
+        """Whether a service hangs on a neighbour's house at the end of the history."""
+        return self.wiring(connection).nodes not in self.connections[connection].choices
+
     def rewire(self, connection: int, wiring: Wiring) -> None:
         if self.wiring(connection).earlier != wiring.earlier:
             moved = self.unknowns.among(*MOVED) & (self.unknowns.target == connection)

@@ -137,7 +137,7 @@ def confirm(fit: Fit, is_unexplained: bool) -> Confirmation:
             best_guesses |= {
                 k
                 for k, own in zip(moved, share[len(gross) :], strict=True)
-                if own < 0.5 and _is_inferred_service(hypothesis, k)
+                if own < 0.5 and hypothesis.is_on_house(k) and hypothesis.is_inferred_service(k)
             }
             of_connections |= zip(moved, probability[len(gross) :].tolist(), strict=True)
 
@@ -169,7 +169,7 @@ def _could_be_common(hypothesis: Hypothesis, gross: Ints, moved: list[int]) -> B
     is_plain_shift = unknowns.among(Kind.TAP, Kind.GROSS_GAIN)[gross] & (
         np.abs(unknowns.value[gross]) > PLAIN_SHIFT
     )
-    on_houses = [hypothesis.wiring(k).nodes not in hypothesis.connections[k].choices for k in moved]
+    on_houses = [hypothesis.is_on_house(k) for k in moved]
     return np.append(~is_plain_shift, np.array(on_houses, dtype=bool))
 
 
@@ -191,12 +191,6 @@ def _could_echo_a_phase_change(hypothesis: Hypothesis, gross: Ints) -> Bools:
 
 def _is_lateral(hypothesis: Hypothesis, index: int) -> bool:
     return len(hypothesis.connections[index].customers(hypothesis.recorded.topology)) > LATERAL_CUSTOMERS
-
-
-def _is_inferred_service(hypothesis: Hypothesis, index: int) -> bool:
-    connection = hypothesis.connections[index]
-    is_on_house = hypothesis.wiring(index).nodes not in connection.choices
-    return is_on_house and hypothesis.recorded.network.elements[connection.element or 0].inferred
 
 
 def _share_to_take_back(fit: Fit, zone: int, undone: Jacobian) -> tuple[Floats, Floats]:

@@ -116,9 +116,7 @@ class Reconnections:
         """The choice that some nodes stand for: for a neighbour's house, the transformer that feeds it."""
         if not nodes or nodes in connection.choices:
             return nodes
-        bus = self._topology.bus_of[nodes[0]]
-        while not self._topology.is_transformer_secondary(bus):
-            bus = self._topology.parent[bus]
+        bus = self._topology.secondary_above(self._topology.bus_of[nodes[0]])
         return next((own for own in connection.choices if self._topology.bus_of[own[0]] == bus), nodes)
 
     def candidates(self, zone: int, log_odds: dict[str, float]) -> dict[Reconnection, Candidate]:

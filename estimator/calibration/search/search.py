@@ -33,7 +33,7 @@ from estimator.calibration.search.reconnections import (
     is_labelled_by_meter,
     open_connections,
 )
-from estimator.calibration.search.secondaries import infer_secondaries
+from estimator.calibration.search.secondaries import OtherTrees, infer_secondaries
 from estimator.calibration.search.spreads import drop_idle_impedances, learn_spreads, phases_are_unreliable
 from estimator.calibration.search.swaps import swap_groups
 from estimator.errors import InputError
@@ -54,6 +54,9 @@ SLIGHT_LOG_ODDS = 15.0
 
 ZONES_PER_LATE_CHANGE = 12
 """On a large feeder, some zone always has one more change. So one in this many calls for no further round."""
+
+SETTLED_SERVICES = 0.01
+"""Some trees always fit about equally well. So this share of the services may move in the last pass."""
 
 MANY_PHASES = (8, 0.25)
 """The recorded phases stay distrusted only if this number and this share of them have moved."""
@@ -93,8 +96,7 @@ class Search:
         # By connection: the log odds of the other wirings last weighed, and of the swap that was not chosen.
         self.rivals: dict[int, dict[Wiring, float]] = {}
         self.swap_rivals: dict[int, float] = {}
-        self.tree_probability: dict[int, float] = {}  # that a service hangs where its best tree has it
-        self.tree_std_pu = np.zeros(len(recorded.rated_kva))  # from other trees that fit nearly as well
+        self.secondaries = OtherTrees(np.zeros(len(recorded.rated_kva)))
         self.misfits = np.zeros(len(recorded.sensors), dtype=bool)  # the sensors that were set aside
         self._tick, self._rounds, self._is_cautious = tick, 0, False
         self._may_distrust_phases = True
@@ -109,25 +111,14 @@ class Search:
         held, unknowns = self._held_at_first(), self.fit.hypothesis.unknowns
         unknowns.std[held] = 0.0
         self.step()
-        visited = []  # a doubtful connection may go back and forth until the secondaries are known
-        for _ in range(MOST_ROUNDS if self.fit_network else 1):
-            visited.append(_places(self.fit.hypothesis))
-            changed = self.step(LEVELS, tuple(LOG_ODDS))
-            is_settled = any(map(self._is_near, visited)) and not self._is_cautious
-            if is_settled and self._rounds > (LEAST_ROUNDS if changed else 2):
-                break
+        self._find_connections()
         self._may_distrust_phases = False
-        if (
-            not self._many_phases_moved()
-        ):  # early on, several laterals may each have seemed to be the wrong one
+        if not self._many_phases_moved():  # early on, several laterals may each have seemed the wrong one
             self.prior_odds = dict(LOG_ODDS)
         self.fit.tested = ("tap", "state")  # until now, a wrong lateral could have passed for a capacitor
         self.edit(lambda proposal: self._reconsider(proposal, held))
-        for _ in range(TREE_PASSES * self.fit_network):
-            before = _places(self.fit.hypothesis)
-            if not self.edit(self._infer_secondaries) or self._is_near(before):
-                break
-            self.step(LEVELS, tuple(LOG_ODDS))
+        if self.fit_network:
+            self._find_secondaries()
         self._settle(MOST_LATER_ROUNDS)
         if self.fit_network and self._set_aside_misfits():
             self._settle(MOST_LATER_ROUNDS)
@@ -139,10 +130,34 @@ class Search:
     def _few_changes(self) -> int:
         return len(self.fit.slopes.zones) // ZONES_PER_LATE_CHANGE
 
-    def _is_near(self, places: dict[int, Nodes]) -> bool:
-        """Whether the connections hang on these places now, but for a few on a large feeder."""
-        differences = _places(self.fit.hypothesis).items() ^ places.items()
-        return len({connection for connection, _ in differences}) <= self._few_changes
+    def _find_connections(self) -> None:
+        """Take rounds until the connections are where they have been before.
+
+        A doubtful one may go back and forth until the secondaries are known. Inferred services need not
+        settle, since their mappings are searched again with their trees.
+        """
+        hypothesis, visited = self.fit.hypothesis, []
+        inferred = set(filter(hypothesis.is_inferred_service, range(len(hypothesis.connections))))
+        for _ in range(MOST_ROUNDS if self.fit_network else 1):
+            visited.append(_places(self.fit.hypothesis))
+            changed = self.step(LEVELS, tuple(LOG_ODDS))
+            least_moved = min(len(self._moved_since(places) - inferred) for places in visited)
+            is_settled = least_moved <= self._few_changes and not self._is_cautious
+            if is_settled and self._rounds > (LEAST_ROUNDS if changed else 2):
+                break
+
+    def _find_secondaries(self) -> None:
+        """Search the trees and take a round, in turn, until few services move."""
+        few = max(self._few_changes, SETTLED_SERVICES * len(self.fit.sample.size_kw))
+        for _ in range(TREE_PASSES):
+            before = _places(self.fit.hypothesis)
+            if not self.edit(self._infer_secondaries) or len(self._moved_since(before)) <= few:
+                break
+            self.step(LEVELS, tuple(LOG_ODDS))
+
+    def _moved_since(self, places: dict[int, Nodes]) -> set[int]:
+        """The connections that no longer hang on these places."""
+        return {connection for connection, _ in _places(self.fit.hypothesis).items() ^ places.items()}
 
     def _many_phases_moved(self) -> bool:
         hypothesis = self.fit.hypothesis
@@ -335,7 +350,7 @@ class Search:
         self.swap_rivals = swap_groups(self.fit, proposal)
 
     def _infer_secondaries(self, proposal: Hypothesis) -> None:
-        self.tree_std_pu, self.tree_probability = infer_secondaries(self.fit, proposal)
+        self.secondaries = infer_secondaries(self.fit, proposal)
 
     def _set_aside_misfits(self) -> bool:
         """A meter that nothing explains may have drawn false changes to it. Those go once it is left out."""

@@ -1,47 +1,46 @@
-"""The low-voltage network behind each service transformer: whether the model lacks it, and its shape.
+"""The low-voltage network behind the service transformers: whether the model lacks it, and its shape.
 
-Behind one transformer, customer i's voltage falls by the sum over j of Z[i, j] P[j], where P[j] is customer
-j's load and Z[i, j] is the impedance of the path that the two share. For a tree in which each service hangs
-on the transformer or on a neighbour's house,
-
-    Z = Σₖ z[k] a[k] a[k]ᵀ
-
-where z[k] is the impedance of service k, and a[k] marks the customers that it feeds. The voltages are linear
-in z, so each tree's evidence has a closed form. The search moves one service, or exchanges two houses, for
-as long as the evidence rises by more than the odds against another shared service.
+Where the services are inferred, no record says how much of a drop is the transformer's and how much that of a
+shared service. A wrong mapping and a wrong tree then hide each other. So neighbouring transformers whose
+customers may be mixed up form a *cluster*, and ``service_trees`` searches their mappings and trees together.
 """
 
-from dataclasses import dataclass
-from itertools import combinations
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import softmax
+from networkx.utils import UnionFind
 
-from estimator.arrays import Floats, Ints
+from estimator.arrays import Complexes, Floats, Ints
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.calibration.likelihood.fit import Fit
 from estimator.calibration.likelihood.hypothesis import Hypothesis, Wiring
 from estimator.calibration.likelihood.sample import Sample
 from estimator.calibration.likelihood.sensitivities import Nodes
 from estimator.calibration.likelihood.unknowns import END, IMPEDANCES, Kind
-from estimator.network import GROUND, Network
+from estimator.calibration.search.reconnections import LOG_ODDS
+from estimator.calibration.search.service_trees import Best, Forests, Prior, Voltages
+from estimator.network.edits import primary_nodes
 from estimator.statistics import correlation, mean_of
-
-ON_TRANSFORMER = -1
 
 OWN_DROP_SIGMAS = 4.0
 """A customer shows a service of its own if its voltage falls with its load by so many deviations more than
 the voltages of those beside it."""
 
 INFERRED_LOG_ODDS, RECORDED_LOG_ODDS = 3.0, 10.0
-"""Against a service's hanging on a neighbour's house: where the model lacks it, and where the model has
-it."""
+"""Against a service's hanging on a neighbour's house: where the model lacks it, and where it has it."""
 
-IMPEDANCE_SPREAD, LEAST_IMPEDANCE = 0.7, 0.1
-"""A service's standard deviation, and its least impedance, as shares of its kind's usual impedance."""
+TOO_FAR_LOG_ODDS = 1e6
+"""Against a transformer that is not among a service's nearest. It rules that transformer out."""
 
-MOST_SERVICES = 24
-"""A transformer with more services than this is left as it is."""
+MOST_SERVICES, MOST_IN_CLUSTER = 24, 20
+"""A transformer with more services than this is left as it is; and a cluster grows to no more than this."""
+
+MIXED_UP_SIGMAS = 3.0
+"""A customer may be on another transformer if its residual follows that one's load by so many deviations."""
+
+SAME_VOLTAGE = 0.01
+"""Two transformers are on the same phase and tap if their no-load voltages differ by less than this share."""
 
 
 def customers_without_services(metered: MeteredNetwork, sample: Sample) -> Ints:
@@ -75,83 +74,70 @@ def customers_without_services(metered: MeteredNetwork, sample: Sample) -> Ints:
     return np.array(sorted(found), dtype=np.int64)
 
 
+@dataclass(frozen=True, eq=False)
+class OtherTrees:
+    """What the data leave open about the secondaries. The dictionaries are by connection."""
+
+    std_pu: Floats  # (customer,) from other trees that fit nearly as well
+    parent_probability: dict[int, float] = field(default_factory=dict)  # that it hangs where it is put
+    transformer_probability: dict[int, dict[str, float]] = field(default_factory=dict)  # by low-voltage bus
+
+
 @dataclass(frozen=True)
 class _Service:
     connection: int
+    element: int
     customer: int
     legs: tuple[int, ...]  # for each of its conductors, which of the transformer's terminals feeds it
     house: Nodes  # its far end, by leg
+    choices: tuple[str, ...]  # the low-voltage buses that could feed it: the recorded one, then the nearest
+    fed_from: str  # the one that does so in the present hypothesis
 
 
-def infer_secondaries(fit: Fit, proposal: Hypothesis) -> tuple[Floats, dict[int, float]]:
-    """Give each transformer's services the most probable tree, and the impedances that go with it.
-
-    Return each customer's standard deviation in per unit, from the other trees that fit nearly as well; and
-    by connection, the probability that a service hangs where the best tree has it.
-    """
-    hypothesis, topology = fit.hypothesis, fit.solution.topology
-    std_pu, probability, unknowns = (
-        np.zeros(len(topology.customer_bus)),
-        dict[int, float](),
-        proposal.unknowns,
-    )
-    free = np.flatnonzero(unknowns.among(*IMPEDANCES) & (unknowns.std > 0))
-    unknown_of = dict(zip(unknowns.target[free].tolist(), free, strict=True))
-    own_logs = hypothesis.unknowns.total(len(topology.network.elements), *IMPEDANCES, Kind.GROSS_IMPEDANCE)
-    # The proposal holds the Gauss-Newton step, which is linear: a step d stands for the factor 1 + d.
-    stepped = 1 + np.log(
-        np.divide(*(h.impedances.factors(h.unknowns, END).impedance for h in (proposal, hypothesis)))
-    )
-    for bus, services in _services_by_transformer(fit).items():
-        elements = [hypothesis.connections[service.connection].element or 0 for service in services]
-        trees = _Trees(fit, services, elements, own_logs[elements], stepped[elements])
-        parents, impedance, std_pu[[service.customer for service in services]], sure = trees.best()
-        probability |= zip((service.connection for service in services), sure.tolist(), strict=True)
-        if (parents == trees.present).all():
-            continue
-        terminals = tuple(sorted(topology.nodes_at[bus], key=topology.network.phase))
-        for service, element, parent, factor in zip(
-            services, elements, parents, impedance[:-1] / trees.impedance, strict=True
-        ):
-            place = terminals if parent == ON_TRANSFORMER else services[parent].house
-            now = hypothesis.wiring(service.connection)
-            nodes = tuple(place[leg] for leg in service.legs)
-            proposal.rewire(
-                service.connection,
-                Wiring.dated(now.earlier, now.since_ns, nodes) if now.earlier else Wiring(nodes),
+def infer_secondaries(fit: Fit, proposal: Hypothesis) -> OtherTrees:
+    """Give each cluster's services the most probable trees, and the impedances that go with them."""
+    others, impedances = OtherTrees(np.zeros(len(fit.sample.size_kw))), _Factors(fit.hypothesis, proposal)
+    for buses, services in _clusters(fit):
+        cluster = _Cluster(fit, buses, services)
+        best = cluster.search(impedances)
+        if (best.parents != cluster.present).any():
+            cluster.rewire(proposal, best)
+            impedances.ask_for(cluster.elements, best.impedance / cluster.impedance)
+        for k, service in enumerate(services):
+            others.std_pu[service.customer] = best.std_pu[k]
+            others.parent_probability[service.connection] = float(best.parent_probability[k])
+            others.transformer_probability[service.connection] = dict(
+                zip(buses, best.transformer_probability[k].tolist(), strict=True)
             )
-            if element in unknown_of:
-                unknowns.value[unknown_of[element]] += factor - stepped[element]
-        if (transformer := topology.graph.edges[topology.parent[bus], bus]["elements"][0]) in unknown_of:
-            unknowns.value[unknown_of[transformer]] += impedance[-1] / _transformer_drop_per_kw(
-                fit, transformer, bus
-            )
-    return std_pu, probability
+    return others
 
 
-def _transformer_drop_per_kw(fit: Fit, transformer: int, bus: str) -> float:
-    """In per unit, by regression on the solved steps."""
-    solution, network = fit.solution, fit.solution.network
-    high, low = (
-        [
-            n
-            for n in network.elements[transformer].nodes.ravel().tolist()
-            if n != GROUND and network.energised[n] and (network.bus(n) == bus) == side
-        ]
-        for side in (False, True)
-    )
-    high_pu, low_pu = (
-        (np.abs(solution.node_v[own]) / network.base_v[own, None]).mean(axis=0) for own in (high, low)
-    )
-    kw = solution.kva[:, solution.topology.customers_beyond(bus)].real.sum(axis=1)
-    covariance = np.cov(kw[solution.solved], (1 - low_pu / high_pu)[solution.solved])
-    return float(max(covariance[0, 1] / (covariance[0, 0] + 1e-30), 1e-9))
+class _Factors:
+    """(element,): each impedance over the usual one of its kind, and what the proposal multiplies it by."""
+
+    def __init__(self, present: Hypothesis, proposal: Hypothesis) -> None:
+        count, unknowns = len(present.recorded.network.elements), proposal.unknowns
+        self.over_usual = np.exp(present.unknowns.total(count, *IMPEDANCES, Kind.GROSS_IMPEDANCE))
+        before, after = (h.impedances.factors(h.unknowns, END).impedance for h in (present, proposal))
+        # The proposal holds the Gauss-Newton step, which is linear: a step d stands for the factor 1 + d.
+        self.stepped = 1 + np.log(after / before)
+        free = np.flatnonzero(unknowns.among(*IMPEDANCES) & (unknowns.std > 0))
+        self._unknowns, self._unknown_of = (
+            unknowns,
+            dict(zip(unknowns.target[free].tolist(), free, strict=True)),
+        )
+
+    def ask_for(self, elements: list[int], factors: Floats) -> None:
+        """Make the proposal multiply these impedances by these factors instead."""
+        for element, factor in zip(elements, factors, strict=True):
+            if element in self._unknown_of:
+                self._unknowns.value[self._unknown_of[element]] += factor - self.stepped[element]
 
 
-def _services_by_transformer(fit: Fit) -> dict[str, list[_Service]]:
-    """By a transformer's low-voltage bus, the services that the record hangs straight on a transformer."""
+def _services(fit: Fit) -> Iterator[_Service]:
+    """The services to one customer that the record hangs straight on a transformer."""
     recorded, topology = fit.hypothesis.recorded.topology, fit.solution.topology
-    network, found = recorded.network, dict[str, list[_Service]]()
+    network = recorded.network
     for index, connection in enumerate(fit.hypothesis.connections):
         if connection.kind != "pairing" or connection.element is None or not connection.below:
             continue
@@ -161,126 +147,162 @@ def _services_by_transformer(fit: Fit) -> dict[str, list[_Service]]:
         is_whole = sorted(near.tolist()) == sorted(hanging) == sorted(recorded.nodes_at[bus])
         if is_whole and len(customers) == 1 and recorded.is_transformer_secondary(bus):
             by_leg = sorted(hanging, key=network.phase)
-            house = tuple(int(far[near == node][0]) for node in by_leg)
-            bus = connection.below
-            while not topology.is_transformer_secondary(bus):
-                bus = topology.parent[bus]
-            found.setdefault(bus, []).append(
-                _Service(index, int(customers[0]), tuple(map(by_leg.index, hanging)), house)
+            yield _Service(
+                index,
+                connection.element,
+                int(customers[0]),
+                legs=tuple(map(by_leg.index, hanging)),
+                house=tuple(int(far[near == node][0]) for node in by_leg),
+                choices=tuple(recorded.bus_of[nodes[0]] for nodes in connection.choices),
+                fed_from=topology.secondary_above(connection.below),
             )
-    return {bus: services for bus, services in found.items() if 1 < len(services) <= MOST_SERVICES}
 
 
-class _Trees:
-    """The evidence for the trees behind one transformer. A tree is each service's parent."""
+def _clusters(fit: Fit) -> Iterator[tuple[list[str], list[_Service]]]:
+    """The low-voltage buses of each cluster, and its services. Most transformers are a cluster alone."""
+    services: dict[str, list[_Service]] = {}
+    for service in _services(fit):
+        services.setdefault(service.choices[0], [])  # a transformer may have lost all its customers
+        services.setdefault(service.fed_from, []).append(service)
+    joined, size = UnionFind(services), {bus: len(own) for bus, own in services.items()}
+    for _, first, second in sorted(_mix_ups(fit, services), reverse=True):
+        together = size[joined[first]] + size[joined[second]]
+        if joined[first] != joined[second] and together <= MOST_IN_CLUSTER:
+            joined.union(first, second)
+            size[joined[first]] = together
+    for buses in sorted(map(sorted, joined.to_sets())):
+        own = [service for bus in buses for service in services[bus]]
+        if own and len(own) <= MOST_SERVICES and (len(own) > 1 or len(buses) > 1):
+            yield buses, own
 
-    def __init__(
-        self, fit: Fit, services: list[_Service], elements: list[int], own_logs: Floats, stepped: Floats
-    ) -> None:
-        """The services' impedances are e^``own_logs`` times the usual, and ``stepped`` times that after the
-        step."""
-        network, customers = fit.solution.network, np.array([service.customer for service in services])
-        houses = {node: k for k, service in enumerate(services) for node in service.house}
-        hanging = (fit.hypothesis.wiring(service.connection).nodes[0] for service in services)
-        self.present = np.array([houses.get(node, ON_TRANSFORMER) for node in hanging])
-        drops = np.array(
-            [
-                _drop_per_kva(network, fit.slopes.voltage_v, *pair)
-                for pair in zip(elements, customers, strict=True)
-            ]
+
+def _mix_ups(fit: Fit, services: dict[str, list[_Service]]) -> Iterator[tuple[float, str, str]]:
+    """Pairs of transformers whose customers may be mixed up, each after the strength of the hint.
+
+    Either the search has moved a customer from one to the other, or a customer's residual follows the
+    other's load. Transformers on other phases or taps are told apart without knowing the trees.
+    """
+    hypothesis, topology, weight = fit.hypothesis, fit.solution.topology, fit.weights.root_weight
+    no_load_v, swing_kw = {}, {}
+    for bus, own in services.items():
+        are_inferred = all(topology.network.elements[service.element].inferred for service in own)
+        is_dated = any(hypothesis.wiring(service.connection).earlier for service in own)
+        if are_inferred and not is_dated and len(own) == topology.customers_below[bus]:
+            no_load_v[bus] = topology.power_flow.no_load_v[_terminals(fit, bus)[0]]
+            load_kw = fit.solution.kva[:, topology.customers_beyond(bus)].real.sum(axis=1)
+            swing_kw[bus] = (load_kw - np.average(load_kw, weights=weight**2)) * weight
+    for bus in no_load_v:
+        for service in services[bus]:
+            sensor = fit.solution.voltage_sensor[service.customer]
+            residual = fit.posterior.weighted_after[:, sensor] / np.sqrt(
+                fit.weights.precision.diagonal[sensor]
+            )
+            sigmas = {
+                other: -residual @ swing_kw[other] / (np.linalg.norm(swing_kw[other]) + 1e-30)
+                for other in service.choices
+                if other != bus and other in no_load_v
+                if abs(no_load_v[other] / no_load_v[bus] - 1) < SAME_VOLTAGE
+            }
+            if service.choices[0] in sigmas:
+                yield np.inf, bus, service.choices[0]
+            if max(sigmas.values(), default=0) > MIXED_UP_SIGMAS:
+                yield max((float(strength), bus, other) for other, strength in sigmas.items())
+
+
+def _terminals(fit: Fit, bus: str) -> Nodes:
+    """A transformer's low-voltage nodes, by leg."""
+    return tuple(sorted(fit.solution.topology.nodes_at[bus], key=fit.solution.network.phase))
+
+
+class _Cluster:
+    """Some transformers and their services, in the terms of ``service_trees``."""
+
+    def __init__(self, fit: Fit, buses: list[str], services: list[_Service]) -> None:
+        self._fit, self._buses, self._services = fit, buses, services
+        topology = fit.solution.topology
+        # By branch: its far nodes, its elements (a bank has several), and a customer that it could feed.
+        self._ends = [service.house for service in services] + [_terminals(fit, bus) for bus in buses]
+        units = [[service.element] for service in services]
+        units += [topology.graph.edges[topology.parent[bus], bus]["elements"] for bus in buses]
+        served = services + [services[0]] * len(buses)
+
+        self.elements = [own[0] for own in units]
+        self._drops: Complexes = np.array(
+            [_drop_per_kva(fit, *branch) for branch in zip(units, self._ends, served, strict=True)]
         )
-        self.impedance = np.maximum(drops.real, 1e-12)  # per unit for a kW
-        usual = self.impedance / np.exp(own_logs)
-        self._mean, self._std = np.append(usual, 0.0), np.append(IMPEDANCE_SPREAD * usual, usual.mean())
-        inferred = np.array([network.elements[element].inferred for element in elements])
-        self._against = np.where(inferred, INFERRED_LOG_ODDS, RECORDED_LOG_ODDS)
+        self.impedance = np.maximum(self._drops.real, 1e-12)  # per unit for a kW
+        branch_of = {node: branch for branch, nodes in enumerate(self._ends) for node in nodes}
+        self.present = np.array([branch_of[fit.hypothesis.wiring(s.connection).nodes[0]] for s in services])
 
-        kva, weight = fit.solution.kva[:, customers], fit.weights.root_weight[:, None]
-        load = kva.real + kva.imag * drops.imag.sum() / self.impedance.sum()
-        self._mean_square = load.T @ load / len(load)
-        load = (
-            load - np.average(load, axis=0, weights=weight[:, 0] ** 2)
-        ) * weight  # a gain absorbs the mean
-        sensors = fit.solution.voltage_sensor[customers]
+    def search(self, factors: _Factors) -> Best:
+        """From the present trees and, among several transformers, also from the record."""
+        prior = self._prior(factors)
+        forests = Forests(
+            self._voltages(), prior, self.present, self.impedance * factors.stepped[self.elements]
+        )
+        as_recorded = len(self._services) + prior.against_transformer.argmin(axis=1)
+        return forests.best([self.present, as_recorded] if len(self._buses) > 1 else [self.present])
+
+    def rewire(self, proposal: Hypothesis, best: Best) -> None:
+        for service, parent in zip(self._services, best.parents, strict=True):
+            now = self._fit.hypothesis.wiring(service.connection)
+            nodes = tuple(self._ends[parent][leg] for leg in service.legs)
+            wiring = Wiring.dated(now.earlier, now.since_ns, nodes) if now.earlier else Wiring(nodes)
+            proposal.rewire(service.connection, wiring)
+
+    def _prior(self, factors: _Factors) -> Prior:
+        def against(service: _Service, bus: str) -> float:
+            """The n-th nearest transformer is n times less likely than the nearest."""
+            if bus not in (*service.choices, service.fed_from):
+                return TOO_FAR_LOG_ODDS
+            rank = (*service.choices, service.fed_from).index(bus)
+            return LOG_ODDS["pairing"] + float(np.log(rank)) if rank else 0.0
+
+        elements = self._fit.solution.network.elements
+        is_inferred = [elements[service.element].inferred for service in self._services]
+        return Prior(
+            self.impedance / factors.over_usual[self.elements],
+            np.where(is_inferred, INFERRED_LOG_ODDS, RECORDED_LOG_ODDS),
+            np.array([[against(service, bus) for bus in self._buses] for service in self._services]),
+        )
+
+    def _voltages(self) -> Voltages:
+        fit, count = self._fit, len(self._services)
+        customers = [service.customer for service in self._services]
+        kva, sensors = fit.solution.kva[:, customers], fit.solution.voltage_sensor[customers]
+        loads = [
+            kva.real + kva.imag * self._drops[branches].imag.sum() / self.impedance[branches].sum()
+            for branches in (slice(count), slice(count, None))
+        ]
+        primaries = [primary_nodes(fit.solution.network, element) for element in self.elements[count:]]
+        primary_v = np.abs(fit.solution.series_of(fit.slopes.across(primaries))).T.astype(float)
+        fall = 1 - primary_v / primary_v.mean(axis=0)
+        fall -= fall.mean(axis=1, keepdims=True)  # what they all share is the same in every forest
+
+        zones = fit.slopes.response.zones
         columns = np.unique(
-            np.concatenate(
-                [fit.slopes.response.zones[k].outputs for k in set(fit.slopes.zone_of_sensor[sensors])]
-            )
+            np.concatenate([zones[k].outputs for k in set(fit.slopes.zone_of_sensor[sensors])])
         )
         at = np.searchsorted(columns, sensors)
-        self._precision, self._loads = (
+        return Voltages(
+            np.hstack([*loads, fall]),
+            fit.weights.root_weight,
+            fit.posterior.weighted_after[:, sensors],
             fit.weights.precision.between(columns, columns)[np.ix_(at, at)],
-            load.T @ load,
-        )
-        fed = _fed(self.present[None])[0]
-        shared = fed * np.append(self.impedance * stepped, 0.0) @ fed.T
-        self._score = (
-            self._precision @ shared @ self._loads - fit.posterior.weighted_after[:, sensors].T @ load
         )
 
-    def best(self) -> tuple[Ints, Floats, Floats, Floats]:
-        """The best tree and its impedances. Then, over the trees next to it: each customer's standard
-        deviation, and the probability of each service's parent."""
-        tree = self.present
-        while True:
-            trees = _neighbours(tree)
-            evidence, impedance, fed = self._weigh(trees)
-            if evidence.max() <= evidence[0] + 1e-6:
-                break
-            tree = trees[evidence.argmax()]
-        shared = fed * impedance[:, None] @ fed.mT
-        squares = ((shared - shared[0]) @ self._mean_square * (shared - shared[0])).sum(axis=-1)
-        return tree, impedance[0], np.sqrt(softmax(evidence) @ squares), softmax(evidence) @ (trees == tree)
 
-    def _weigh(self, trees: Ints) -> tuple[Floats, Floats, Floats]:
-        """Each tree's log evidence, its impedances, and its matrix a. The last impedance is the change in the
-        transformer's."""
-        fed = _fed(trees)
-        information = (fed.mT @ self._precision @ fed) * (fed.mT @ self._loads @ fed) + np.diag(self._std**-2)
-        score = (fed * (self._score @ fed)).sum(axis=1) + self._mean / self._std**2
-        impedance = np.linalg.solve(information, score[..., None])[..., 0]
-        impedance[:, :-1] = np.maximum(impedance[:, :-1], LEAST_IMPEDANCE * self._mean[:-1])
-        fit = (impedance * (score - (information @ impedance[..., None])[..., 0] / 2)).sum(axis=1)
-        against = (trees != ON_TRANSFORMER) @ self._against
-        return fit - np.linalg.slogdet(information)[1] / 2 - against, impedance, fed
+def _drop_per_kva(fit: Fit, units: list[int], end: Nodes, service: _Service) -> complex:
+    """The share by which a branch lowers the voltage for a kW; and as the imaginary part, for a kvar.
 
-
-def _fed(trees: Ints) -> Floats:
-    """(tree, customer, service): 1 where the service feeds the customer. A last column is the
-    transformer's."""
-    fed, above = (
-        np.zeros((*trees.shape, trees.shape[1] + 1)),
-        np.tile(np.arange(trees.shape[1]), (len(trees), 1)),
-    )
-    parents = np.pad(trees, ((0, 0), (0, 1)), constant_values=ON_TRANSFORMER)
-    fed[..., ON_TRANSFORMER] = 1.0
-    while (above != ON_TRANSFORMER).any():
-        np.put_along_axis(fed, above[..., None], 1.0, axis=2)
-        above = np.take_along_axis(parents, above, axis=1)
-    return fed
-
-
-def _neighbours(tree: Ints) -> Ints:
-    """The tree itself; then each with one service hung elsewhere, and each with two houses exchanged."""
-    fed, found, size = _fed(tree[None])[0], [tuple(tree)], len(tree)
-    for service in range(size):
-        for parent in (ON_TRANSFORMER, *np.flatnonzero(fed[:, service] == 0)):
-            found.append((*tree[:service], parent, *tree[service + 1 :]))
-    for first, second in combinations(range(size), 2):
-        label = np.append(np.arange(size), ON_TRANSFORMER)
-        label[[first, second]] = second, first
-        found.append(tuple(label[tree[label[:-1]]]))
-    return np.array(list(dict.fromkeys(found)))
-
-
-def _drop_per_kva(network: Network, voltage_v: np.ndarray, element: int, customer: int) -> complex:
-    """The share by which a service lowers its customer's voltage for a kW; and as the imaginary part, a
-    kvar."""
-    line, ports = network.elements[element], network.customers[customer].ports
-    far = next(end for end in line.nodes if ports.max() in end)
-    through = (ports[:, :1] == far) * 1.0 - (ports[:, 1:] == far) * (far != GROUND)  # (port, conductor)
-    port_v = voltage_v[ports[:, 0]] - voltage_v[ports[:, 1]]
+    The load is connected like the customer of ``service``, at the branch's far ``end``.
+    """
+    network, admittance = fit.solution.network, np.zeros((len(end), len(end)), dtype=complex)
+    for unit in (network.elements[k] for k in units):
+        at_end = 1.0 * (unit.nodes.reshape(-1, 1) == end)  # (conductor, leg)
+        admittance += at_end.T @ unit.admittance @ at_end
+    ports = network.customers[service.customer].ports
+    through = 1.0 * (ports[:, :1] == service.house) - (ports[:, 1:] == service.house)  # (port, leg)
+    port_v = through @ fit.slopes.voltage_v[list(end)]
     amperes = (1000 / len(ports) / port_v).conj() @ through
-    return complex(
-        through[0] @ np.linalg.solve(-line.admittance[: len(far), len(far) :], amperes) / port_v[0]
-    )
+    return complex(through[0] @ np.linalg.pinv(admittance, rcond=1e-6) @ amperes / port_v[0])

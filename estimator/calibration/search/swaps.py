@@ -12,12 +12,11 @@ import numpy as np
 
 from estimator.calibration.likelihood.fit import Fit
 from estimator.calibration.likelihood.hypothesis import Hypothesis, Wiring
-from estimator.calibration.likelihood.sensitivities import Nodes
 from estimator.calibration.likelihood.unknowns import Kind
 from estimator.calibration.search.candidates import Evidence
 from estimator.calibration.search.reconnections import SAME_PHASE_DEG, Hop, Reconnection, Reconnections
 from estimator.network import GROUND, Network
-from estimator.network.edits import Connection, series_admittance, service_buses
+from estimator.network.edits import Connection, primary_nodes, series_admittance, service_buses
 
 WRONG_RECORD = 4.0
 """The log odds against a drop's hanging on the next transformer; the n-th nearest is n times less likely."""
@@ -65,7 +64,7 @@ def _possible_swaps(fit: Fit, reconnections: Reconnections) -> list[Swap]:
     found = []
     for buses in sorted(linked):
         transformers = secondaries[buses[0]], secondaries[buses[1]]
-        ports = [(*_primary_nodes(network, transformer), GROUND)[:2] for transformer in transformers]
+        ports = [(*primary_nodes(network, transformer), GROUND)[:2] for transformer in transformers]
         first_v, second_v = (fit.slopes.voltage_v[a] - fit.slopes.voltage_v[b] for a, b in ports)
         services = {index: ends for ends in (buses, buses[::-1]) for index in fed.get(ends[0], ())}
         changes = [
@@ -84,7 +83,7 @@ def _possible_swaps(fit: Fit, reconnections: Reconnections) -> list[Swap]:
 
 def _log_likelihood(fit: Fit, reconnections: Reconnections, swap: Swap) -> float:
     """On the readings, a swap is as if the two transformers changed places."""
-    places = [_primary_nodes(fit.solution.network, transformer) for transformer in swap.transformers]
+    places = [primary_nodes(fit.solution.network, transformer) for transformer in swap.transformers]
     hops = [
         Hop(0, Connection("phase", transformer, None, bus, (start, end)), start, end)
         for transformer, bus, start, end in zip(
@@ -130,13 +129,6 @@ def _make(swap: Swap, hypothesis: Hypothesis) -> None:
         if first.any() and second.any():
             unknowns.target[second], unknowns.target[first] = swap.transformers
             unknowns.value += (1.0 * first - second) * gap * (kind == Kind.TRANSFORMER)
-
-
-def _primary_nodes(network: Network, transformer: int) -> Nodes:
-    terminal = max(
-        network.elements[transformer].nodes, key=lambda nodes: network.base_v[nodes[nodes != GROUND]].max()
-    )
-    return tuple(node for node in terminal.tolist() if node != GROUND)
 
 
 def _nameplate_gap(swap: Swap, network: Network) -> float:
