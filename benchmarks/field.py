@@ -1,6 +1,7 @@
 """``joint`` in worlds that differ from their model, made by plain OpenDSS with ../shared/field/field.py.
 
-python -m benchmarks.field [--worlds iowa homes] [--flaws none ami,gis] [--seeds 6 7 8] [--keep FOLDER]
+python -m benchmarks.field [--worlds iowa homes] [--flaws none ami,gis] [--seeds 6 7 8] [--true-model]
+                           [--keep FOLDER]
 """
 
 import argparse
@@ -10,14 +11,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
 from pathlib import Path
 
 import pandas as pd
-from opendssdirect import dss
-from opendssdirect.OpenDSSDirect import OpenDSSDirect
 
 import testbed
+from benchmarks.field_models import services_of, without_banks
 from estimator.calibration.findings.of_fit import UNEXPLAINED
 from testbed.results.folder import write_tables
 from testbed.scenario.bundled import locate
@@ -60,36 +59,7 @@ def field(*arguments: object) -> str:
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def without_banks(master: Path, file: Path) -> Path:
-    """Write the same circuit with separate low-voltage buses for each unit of a bank of transformers.
-
-    field.py cannot take the secondaries from a model in which several transformers share a bus, as a few of
-    ckt5's do. Each unit and each of its service lines has a node of its own, so only the names change.
-    """
-    engine = _opened(master)
-    secondaries = {unit.Name(): engine.CktElement.BusNames()[1].lower() for unit in engine.Transformers}
-    units_at = Counter(map(_bus, secondaries.values()))
-    banked = {name: node for name, node in secondaries.items() if units_at[_bus(node)] > 1}
-    edits = [f"edit transformer.{name} wdg=2 bus={_own_bus(node)}" for name, node in banked.items()]
-    houses = set()
-    for line in engine.Lines:
-        near, far = line.Bus1().lower(), line.Bus2().lower()
-        if near in banked.values():
-            edits.append(f"edit line.{line.Name()} bus1={_own_bus(near)} bus2={_own_bus(far)}")
-            houses.add(far)
-    for load in engine.Loads:
-        if (node := engine.CktElement.BusNames()[0].lower()) in houses:
-            edits.append(f"edit load.{load.Name()} bus1={_own_bus(node)}")
-    file.write_text("\n".join([f'redirect "{master}"', *edits, "makebuslist", "calcvoltagebases", ""]))
-    return file
-
-
-def _own_bus(node: str) -> str:
-    bus, _, phase = node.partition(".")
-    return f"{bus}_phase{phase}.{phase}"
-
-
-def measure(world: str, flaws: str, seed: int, home: Path) -> dict[str, object]:
+def measure(world: str, flaws: str, seed: int, home: Path, true_model: bool = False) -> dict[str, object]:
     (master, options), folder = WORLDS[world], home / f"{world}-{flaws.replace(',', '+')}-{seed}"
     if not (folder / "truth" / "errors.csv").exists():
         if world == "ckt5" and {"secondaries", "spot-loads"} & set(flaws.split(",")):
@@ -104,70 +74,57 @@ def measure(world: str, flaws: str, seed: int, home: Path) -> dict[str, object]:
                 field(*make, "--peak", PEAK_OVER_MEAN)
             except subprocess.CalledProcessError as error:
                 raise UnsolvedWorldError from error
-    return {"world": world, "flaws": flaws, "seed": seed} | figures(folder)
+    return {"world": world, "flaws": flaws, "seed": seed} | figures(folder, true_model)
 
 
-def figures(folder: Path) -> dict[str, object]:
-    """Fit and estimate a world. Score the estimate, and the findings that ask for a visit."""
+def figures(folder: Path, true_model: bool = False) -> dict[str, object]:
+    """Fit and estimate a world, and score the estimate and the findings."""
     customers = folder / "customers.csv"
     start = time.process_time()
     model = testbed.fit(
-        folder / "Believed.dss",
+        folder / ("truth/World.dss" if true_model else "Believed.dss"),
         folder / "history.parquet",
         live=folder / "live_meters.txt",
-        customers=customers if customers.exists() else None,
+        customers=customers if customers.exists() and not true_model else None,
+        calibrate=not true_model,
         workers=1,
     )
     seconds, tables = time.process_time() - start, model.estimate(folder / "live.parquet").tables
     with tempfile.TemporaryDirectory() as estimate:
         write_tables(Path(estimate), tables)
         row = json.loads(field("score", folder, estimate))
-    true, customer_of = pd.read_csv(folder / "truth" / "errors.csv", dtype=str), _customers_by_place(folder)
-    true[["element", "true"]] = true[["element", "true"]].map(lambda name: customer_of.get(name, name))
-    findings = model.corrections.assign(
-        element=model.corrections["element"].map(lambda name: customer_of.get(name, name))
-    )
-    right = {_key(*error) for error in true.query("kind in @DISCRETE").values}
-    visits = findings.query("check != '' and kind != 'impedance'")
-    is_right = pd.Series(
-        [_key(*row) in right for row in visits[["element", "kind", "found"]].values], visits.index, bool
-    )
-    dates = pd.to_datetime(true.query("kind in ('works', 'theft')")["true"].str[-19:])
-    on_houses = dict(true.query("kind == 'secondary'")[["element", "true"]].values)
-    inferred = dict(findings.query("kind == 'secondary'")[["element", "found"]].values)
-    since = pd.to_datetime(visits["since"][is_right & (visits["since"] != "")])
-    return row | {
-        "wrong": len(right),
-        "corrected": int(is_right.sum()),
-        "false": int((~is_right).sum()),
-        "false_and_sure": int((~is_right & (visits["confidence"] >= 0.9)).sum()),
-        "dated": len(since),
-        "dated_rightly": sum(bool((abs(dates - date) <= DATED_WITHIN).any()) for date in since),
-        "shared_services": len(on_houses),
-        "on_the_right_house": sum(inferred.get(name) == house for name, house in on_houses.items()),
+    return (row if true_model else row | _score_findings(folder, model.corrections)) | {
         "unexplained": int(any(note.startswith(UNEXPLAINED) for note in model.notes)),
         "named_live": len(tables["suspects"]),
         "fit_s": seconds,
     }
 
 
-def _customers_by_place(folder: Path) -> dict[str, str]:
-    """The customer of each house's bus and service line. An inferred service is known by its customer."""
-    engine = _opened(folder / "truth" / "World.dss")
-    at_bus = {_bus(engine.CktElement.BusNames()[0]): load.Name() for load in engine.Loads}
-    services = {f"line.{line.Name()}": at_bus.get(_bus(line.Bus2())) for line in engine.Lines}
-    return at_bus | {line: customer for line, customer in services.items() if customer}
-
-
-def _opened(master: Path) -> OpenDSSDirect:
-    engine = dss.NewContext()
-    engine.Basic.AllowChangeDir(False)
-    engine(f'redirect "{master.resolve()}"')
-    return engine
-
-
-def _bus(terminal: str) -> str:
-    return terminal.lower().partition(".")[0]
+def _score_findings(folder: Path, findings: pd.DataFrame) -> dict[str, int]:
+    """Those that ask for a visit, and the inferred secondaries. A service is known by its customer."""
+    services = services_of(folder / "truth" / "World.dss")
+    true = pd.read_csv(folder / "truth" / "errors.csv", dtype=str)
+    true, findings = (table.replace({"element": services.customer_of}) for table in (true, findings))
+    right = {_key(*error) for error in true.query("kind in @DISCRETE").values}
+    visits = findings.query("check != '' and kind != 'impedance'")
+    is_right = pd.Series(
+        [_key(*row) in right for row in visits[["element", "kind", "found"]].values], visits.index, bool
+    )
+    dates = pd.to_datetime(true.query("kind in ('works', 'theft')")["true"].str[-19:])
+    since = pd.to_datetime(visits["since"][is_right & (visits["since"] != "")])
+    hangs_on = findings.query("kind == 'secondary'")[["element", "found"]].values
+    on_houses = {(name, on) for name, on in hangs_on if not on.startswith("transformer.")}
+    return {
+        "wrong": len(right),
+        "corrected": int(is_right.sum()),
+        "false": int((~is_right).sum()),
+        "false_and_sure": int((~is_right & (visits["confidence"] >= 0.9)).sum()),
+        "dated": len(since),
+        "dated_rightly": sum(bool((abs(dates - date) <= DATED_WITHIN).any()) for date in since),
+        "shared_services": len(services.neighbour_of),
+        "on_the_right_house": len(on_houses & services.neighbour_of.items()),
+        "on_a_wrong_house": len(on_houses - services.neighbour_of.items()),
+    }
 
 
 def _name(element: str) -> str:
@@ -185,6 +142,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--worlds", nargs="+", default=["homes"], choices=WORLDS)
     parser.add_argument("--flaws", nargs="+", default=FLAWS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[6, 7, 8])
+    parser.add_argument("--true-model", action="store_true", help="fit on the true model, uncalibrated")
     parser.add_argument("--keep", type=Path, help="keep the worlds here, for another run")
     chosen, rows = parser.parse_args(arguments or []), []
     if not FIELD.exists():
@@ -195,7 +153,9 @@ def main(arguments: list[str] | None = None) -> None:
             for world in chosen.worlds:
                 for flaws in chosen.flaws:
                     try:
-                        rows.append(measure(world, flaws, seed, chosen.keep or Path(scratch)))
+                        rows.append(
+                            measure(world, flaws, seed, chosen.keep or Path(scratch), chosen.true_model)
+                        )
                     except UnsolvedWorldError:
                         print(f"Skipped: field.py cannot make {world} with {flaws} on seed {seed}.")
                         continue

@@ -111,24 +111,40 @@ def _of_connection(
     if (after := _transformer(topology, wiring.nodes)) != before:
         cause, check = f"it hangs on {after}", f"Trace the service drop to {after}."
         yield Finding(name, "pairing", before, after, bus, cause, check, sure, since_ns=since_ns)
-    if hypothesis.is_on_house(index):
-        house = network.customers[recorded.customers_beyond(network.bus(wiring.nodes[0]))[0]].name
+    if hypothesis.is_shared(index):
+        anchor, cause = _hangs_on(topology, topology.bus_of[wiring.nodes[0]])
         sure = min(sure, outcome.search.secondaries.parent_probability.get(index, SURE))
         check = (
             ""
             if hypothesis.is_inferred_service(index)
-            else f"Trace the service drop to the house of {house}."
+            else f"Trace the service drop to the house of {anchor}."
         )
-        yield Finding(
-            name, "secondary", before, house, bus, f"its service hangs on that of {house}", check, sure
-        )
+        yield Finding(name, "secondary", before, anchor, bus, cause, check, sure)
+
+
+def _hangs_on(topology: Topology, bus: str) -> tuple[str, str]:
+    """For a service on a house or a pole: the nearest customer or transformer upstream, and that in words."""
+    above = bus
+    while not (topology.is_transformer_secondary(above) or len(_customers_at(topology, above))):
+        above = topology.parent[above]
+    if topology.is_transformer_secondary(above):
+        anchor = _transformer(topology, tuple(topology.nodes_at[above]))
+    else:
+        anchor = topology.network.customers[_customers_at(topology, above)[0]].name
+    if above == bus:
+        return anchor, f"its service hangs on that of {anchor}"
+    return anchor, f"its service shares the pole {bus}, which is fed from {anchor}"
+
+
+def _customers_at(topology: Topology, bus: str) -> list[int]:
+    return [k for k in topology.customers_beyond(bus).tolist() if topology.customer_bus[k] == bus]
 
 
 def _services(outcome: Outcome) -> Iterator[Finding]:
     """The inferred services that hang straight on their transformer."""
     hypothesis, topology = outcome.hypothesis, outcome.fit.solution.topology
     for index, connection in enumerate(hypothesis.connections):
-        if hypothesis.is_inferred_service(index) and not hypothesis.is_on_house(index):
+        if hypothesis.is_inferred_service(index) and not hypothesis.is_shared(index):
             name = _name(hypothesis.recorded.topology, connection)
             fed_by = _transformer(topology, hypothesis.wiring(index).nodes)
             cause, recorded = f"its service hangs on {fed_by}", _transformer(topology, connection.choices[0])

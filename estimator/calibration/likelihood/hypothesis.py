@@ -7,7 +7,7 @@ import numpy as np
 from estimator.arrays import Bools, Complexes, Floats, Ints
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.calibration.likelihood.impedances import Impedances
-from estimator.calibration.likelihood.priors import KVAR_STD
+from estimator.calibration.likelihood.priors import INFERRED_IMPEDANCE_STD, KVAR_STD
 from estimator.calibration.likelihood.sample import Sample
 from estimator.calibration.likelihood.sensitivities import EarlierPlace, Nodes
 from estimator.calibration.likelihood.solution import Solution
@@ -64,8 +64,8 @@ class Hypothesis:
             return False
         return self.recorded.network.elements[own.element].inferred
 
-    def is_on_house(self, connection: int) -> bool:
-        """Whether a service hangs on a neighbour's house at the end of the history."""
+    def is_shared(self, connection: int) -> bool:
+        """Whether a service ends the history on a neighbour's house, or on an inferred pole."""
         return self.wiring(connection).nodes not in self.connections[connection].choices
 
     def rewire(self, connection: int, wiring: Wiring) -> None:
@@ -76,6 +76,17 @@ class Hypothesis:
         self.rewired.pop(connection, None)
         if wiring != self.wiring(connection):
             self.rewired[connection] = wiring
+
+    def add_inferred_lines(self, network: Network) -> Ints:
+        """Take as recorded a network that has more lines after the present ones. Return their unknowns."""
+        lines = np.arange(len(self.recorded.network.elements), len(network.elements))
+        self.recorded, self.topologies = MeteredNetwork(network, self.recorded.metering), {}
+        self.impedances = Impedances(
+            network, [*np.flatnonzero(self.impedances.kind).tolist(), *lines.tolist()]
+        )
+        self.unknowns.add(Kind.GROSS_IMPEDANCE, lines, 0.0)
+        self.unknowns.add(Kind.INFERRED_SERVICE, lines, INFERRED_IMPEDANCE_STD)
+        return np.arange(len(self.unknowns) - len(lines), len(self.unknowns))
 
     def network(self, at_ns: int = END) -> Network:
         network = self.impedances.network(self.impedances.factors(self.unknowns, at_ns))

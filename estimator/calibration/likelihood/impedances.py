@@ -1,5 +1,6 @@
 """The lines and transformers whose impedances can be seen in the voltages, and how a factor changes each."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,16 +55,15 @@ class LineConstants:
 
 
 class Impedances:
-    """Without a solution to choose from, there are none."""
-
-    def __init__(self, network: Network, first: Solution | None) -> None:
+    def __init__(self, network: Network, seen: Iterable[int]) -> None:
+        """Only the ``seen`` elements are fitted."""
         self.recorded, self.kind = network, np.zeros(len(network.elements), dtype=np.int64)  # 0 if not seen
         self.constants: dict[int, LineConstants] = {}  # of the three-phase lines
         self.modes: dict[
             int, tuple[Complexes, Complexes]
         ] = {}  # of the others: series admittance = left @ right
         self._series: dict[int, Complexes] = {}
-        for index in _seen(first) if first else ():
+        for index in seen:
             element = network.elements[index]
             self.kind[index], self._series[index] = (
                 _kind(network, element),
@@ -136,7 +136,8 @@ def feeding_branches(solution: Solution) -> list[list[int]]:
     return found
 
 
-def _seen(first: Solution) -> list[int]:
+def seen_in(first: Solution) -> list[int]:
+    """The lines and transformers that drop enough voltage to be fitted."""
     network, found = first.network, []
     steps = np.flatnonzero(first.solved)
     voltage_pu = first.node_v[:, steps[:: len(steps) // DROP_STEPS + 1]] / network.base_v[:, None]

@@ -137,7 +137,7 @@ def confirm(fit: Fit, is_unexplained: bool) -> Confirmation:
             best_guesses |= {
                 k
                 for k, own in zip(moved, share[len(gross) :], strict=True)
-                if own < 0.5 and hypothesis.is_on_house(k) and hypothesis.is_inferred_service(k)
+                if own < 0.5 and hypothesis.is_shared(k) and hypothesis.is_inferred_service(k)
             }
             of_connections |= zip(moved, probability[len(gross) :].tolist(), strict=True)
 
@@ -169,8 +169,8 @@ def _could_be_common(hypothesis: Hypothesis, gross: Ints, moved: list[int]) -> B
     is_plain_shift = unknowns.among(Kind.TAP, Kind.GROSS_GAIN)[gross] & (
         np.abs(unknowns.value[gross]) > PLAIN_SHIFT
     )
-    on_houses = [hypothesis.is_on_house(k) for k in moved]
-    return np.append(~is_plain_shift, np.array(on_houses, dtype=bool))
+    shared = [hypothesis.is_shared(k) for k in moved]
+    return np.append(~is_plain_shift, np.array(shared, dtype=bool))
 
 
 def _could_echo_a_phase_change(hypothesis: Hypothesis, gross: Ints) -> Bools:

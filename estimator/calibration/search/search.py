@@ -14,7 +14,7 @@ from estimator.arrays import Ints
 from estimator.bcse.metered_network import MeteredNetwork
 from estimator.calibration.likelihood.fit import Fit
 from estimator.calibration.likelihood.hypothesis import Hypothesis, Wiring
-from estimator.calibration.likelihood.impedances import Impedances
+from estimator.calibration.likelihood.impedances import Impedances, seen_in
 from estimator.calibration.likelihood.jacobian import joined
 from estimator.calibration.likelihood.noise import UNREPORTED_STEPS, Noise
 from estimator.calibration.likelihood.priors import random_std, unknowns_of
@@ -39,7 +39,7 @@ from estimator.calibration.search.swaps import swap_groups
 from estimator.errors import InputError
 from estimator.parallel import Workers
 
-LEAST_ROUNDS, MOST_ROUNDS, MOST_LATER_ROUNDS, TREE_PASSES = 4, 12, 6, 4
+LEAST_ROUNDS, MOST_ROUNDS, MOST_LATER_ROUNDS, TREE_PASSES = 4, 12, 6, 3
 """Of the search for the connections; of each later search; and of the search for the secondaries."""
 
 LEAST_SHARE, CAUTIOUS_SHARE = 0.02, 0.999
@@ -55,8 +55,8 @@ SLIGHT_LOG_ODDS = 15.0
 ZONES_PER_LATE_CHANGE = 12
 """On a large feeder, some zone always has one more change. So one in this many calls for no further round."""
 
-SETTLED_SERVICES = 0.01
-"""Some trees always fit about equally well. So this share of the services may move in the last pass."""
+SETTLED_SERVICES = 0.03
+"""Some trees always fit about equally well, so the trees have settled once only this share of services moves."""
 
 MANY_PHASES = (8, 0.25)
 """The recorded phases stay distrusted only if this number and this share of them have moved."""
@@ -79,7 +79,7 @@ class Search:
         """Without ``fit_network``, only the meters and loads are fitted. ``tick`` is called at each round."""
         first = Solution(recorded, recorded.topology, sample.kva, sample.readings.settings).check()
         sample = sample.without(first.turning())
-        impedances = Impedances(recorded.network, first if fit_network else None)
+        impedances = Impedances(recorded.network, seen_in(first) if fit_network else ())
         connections = open_connections(recorded) if fit_network else []
         hypothesis = Hypothesis(
             recorded, impedances, unknowns_of(recorded, sample, first, impedances, connections), connections
@@ -100,6 +100,7 @@ class Search:
         self.misfits = np.zeros(len(recorded.sensors), dtype=bool)  # the sensors that were set aside
         self._tick, self._rounds, self._is_cautious = tick, 0, False
         self._may_distrust_phases = True
+        self._inferred = set(filter(hypothesis.is_inferred_service, range(len(connections))))
         self._refused: set[Change] = set()  # each of them made the fit worse by itself
 
     @property
@@ -136,24 +137,25 @@ class Search:
         A doubtful one may go back and forth until the secondaries are known. Inferred services need not
         settle, since their mappings are searched again with their trees.
         """
-        hypothesis, visited = self.fit.hypothesis, []
-        inferred = set(filter(hypothesis.is_inferred_service, range(len(hypothesis.connections))))
+        visited = []
         for _ in range(MOST_ROUNDS if self.fit_network else 1):
             visited.append(_places(self.fit.hypothesis))
             changed = self.step(LEVELS, tuple(LOG_ODDS))
-            least_moved = min(len(self._moved_since(places) - inferred) for places in visited)
+            least_moved = min(len(self._moved_since(places) - self._inferred) for places in visited)
             is_settled = least_moved <= self._few_changes and not self._is_cautious
             if is_settled and self._rounds > (LEAST_ROUNDS if changed else 2):
                 break
 
     def _find_secondaries(self) -> None:
-        """Search the trees and take a round, in turn, until few services move."""
+        """Search the trees and take a round, in turn, until few services move. The poles come last."""
         few = max(self._few_changes, SETTLED_SERVICES * len(self.fit.sample.size_kw))
         for _ in range(TREE_PASSES):
             before = _places(self.fit.hypothesis)
             if not self.edit(self._infer_secondaries) or len(self._moved_since(before)) <= few:
                 break
             self.step(LEVELS, tuple(LOG_ODDS))
+        if self._inferred:
+            self.edit(lambda proposal: self._infer_secondaries(proposal, with_poles=True))
 
     def _moved_since(self, places: dict[int, Nodes]) -> set[int]:
         """The connections that no longer hang on these places."""
@@ -349,8 +351,8 @@ class Search:
     def _swap_groups(self, proposal: Hypothesis) -> None:
         self.swap_rivals = swap_groups(self.fit, proposal)
 
-    def _infer_secondaries(self, proposal: Hypothesis) -> None:
-        self.secondaries = infer_secondaries(self.fit, proposal)
+    def _infer_secondaries(self, proposal: Hypothesis, with_poles: bool = False) -> None:
+        self.secondaries = infer_secondaries(self.fit, proposal, with_poles)
 
     def _set_aside_misfits(self) -> bool:
         """A meter that nothing explains may have drawn false changes to it. Those go once it is left out."""
