@@ -70,9 +70,10 @@ def _star(title: str, line_v: float, phases: int, wye: bool = True) -> LowVoltag
 SPLIT_PHASE = LowVoltage(
     "120/240 V",
     120,
-    (Outlet((1, 2), 1, False, 240), Outlet((1, 0), 1, False, 120), Outlet((2, 0), 1, False, 120)),
+    (Outlet((1, 2), 1, False, 240), Outlet((1, 2, 0), 2, False, 120)),
     centre_tapped=True,
 )
+"""A meter that reads 120 V here is nearly always on a three-wire service, so its load is on both legs."""
 
 
 def is_iec(frequency_hz: float, primary_line_kv: float) -> bool:

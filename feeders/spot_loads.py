@@ -113,10 +113,9 @@ class _Builder:
         self.commands.append(f"! Inferred for Load.{spot.name}:")
         if not is_low and not (read_v and min(read_v) > PRIMARY_METER_V):
             bus, outlets = self._add_transformer(spot, bus, outlets[0], read_v)
-        ratings, uses = _ratings(spot, load), Counter[Outlet]()
+        ratings = _ratings(spot, load)
         for customer in spot.metered:
-            outlet = _outlet_for(customer, outlets, uses)
-            uses[outlet] += 1
+            outlet = _outlet_for(customer, outlets)
             self._add_load(customer.name, outlet.properties(bus), ratings[customer.name])
         if spot.name not in ratings:
             self.commands.append(f"Edit {quote(f'load.{spot.name}')} enabled=no")
@@ -167,11 +166,11 @@ def _listed_bases_v(commands: Sequence[str]) -> list[float]:
     return [1000 * float(kv) / 3**0.5 for kv in lists[-1].replace(",", " ").split()] if lists else []
 
 
-def _outlet_for(customer: MeteredCustomer, outlets: list[Outlet], uses: Counter[Outlet]) -> Outlet:
-    """Choose the outlet whose voltage the meter reads. Of two such legs, it takes the less used."""
+def _outlet_for(customer: MeteredCustomer, outlets: list[Outlet]) -> Outlet:
+    """Choose the outlet whose voltage the meter reads, or the one phase of it that the readings name."""
     outlet = outlets[0]
     if customer.usual_v > 0:
-        outlet = min(outlets, key=lambda one: (mismatch(one, customer.usual_v), uses[one]))
+        outlet = min(outlets, key=lambda one: mismatch(one, customer.usual_v))
     if outlet.phases > 1 and not outlet.delta and customer.phase in outlet.nodes[: outlet.phases]:
         return replace(outlet, nodes=(customer.phase, outlet.nodes[-1]), phases=1)
     return outlet

@@ -39,6 +39,10 @@ def edit_commands(feeder: Feeder, edited: Network, factors: Factors | None) -> E
                 )
             elif factors and factors.impedance[index] != 1:
                 commands.append(_impedance(engine, element.name, factors.impedance[index]))
+            if factors and (factors.no_load_loss[index] != 1 or factors.magnetising[index] != 1):
+                commands.append(
+                    _core(engine, element.name, factors.no_load_loss[index], factors.magnetising[index])
+                )
             if factors and factors.turns[index] != 1:
                 recorded_taps[element.name] = tap = _first_tap(engine, element.name)
                 commands.append(f"Edit {quote(element.name)} wdg=1 tap={tap * factors.turns[index]:.6g}")
@@ -122,6 +126,13 @@ def _impedance(engine: Engine, name: str, factor: float) -> str:
     used = list(reactances.items())[: 1 if len(resistances) == 2 else 3]
     scaled = " ".join(f"{key}={x * factor:.6g}" for key, x in used)
     return f"Edit {quote(name)} {scaled} %rs=[{' '.join(resistances)}]"
+
+
+def _core(engine: Engine, name: str, loss_factor: float, magnetising_factor: float) -> str:
+    activate(engine, name)
+    loss_pct, magnetising_pct = (float(engine.Properties.Value(key)) for key in ("%noloadloss", "%imag"))
+    scaled = f"%noloadloss={loss_pct * loss_factor:.6g} %imag={magnetising_pct * magnetising_factor:.6g}"
+    return f"Edit {quote(name)} {scaled}"
 
 
 def _first_tap(engine: Engine, name: str) -> float:

@@ -25,7 +25,9 @@ class Factors:
     impedance: Floats
     reactance: Floats  # of a three-phase line, beyond that
     neutral: Floats
-    turns: Floats  # of its first winding
+    turns: Floats  # of a transformer's first winding
+    no_load_loss: Floats
+    magnetising: Floats
 
 
 def series_admittance(network: Network, element: Element) -> Complexes:

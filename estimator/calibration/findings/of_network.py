@@ -10,7 +10,7 @@ from estimator.calibration.findings.finding import MAY_BE_COMMON, SURE, Finding
 from estimator.calibration.likelihood.hypothesis import Hypothesis
 from estimator.calibration.likelihood.priors import voltages_beyond_taps
 from estimator.calibration.likelihood.sensitivities import Nodes
-from estimator.calibration.likelihood.unknowns import END, GROSS, IMPEDANCES, Kind, Unknowns
+from estimator.calibration.likelihood.unknowns import CORES, END, GROSS, IMPEDANCES, Kind, Unknowns
 from estimator.calibration.search.gross_errors import TAP_STEPS, voltage_sensors
 from estimator.calibration.search.outcome import Outcome
 from estimator.calibration.search.reconnections import Reconnections
@@ -41,6 +41,7 @@ def network_findings(outcome: Outcome) -> list[Finding]:
         *tap_findings(outcome, hypothesis, np.arange(len(hypothesis.unknowns))),
         *_impedances(outcome),
         *_line_constants(outcome),
+        *_cores(outcome),
         *_telemetry(outcome),
     ]
 
@@ -265,6 +266,19 @@ def _line_constants(outcome: Outcome) -> Iterator[Finding]:
         cause = f"against their resistance, their {what} is {factor:.2f} times the recorded one"
         sure = min(outcome.confirmation.unknowns.get(index, SURE), MAY_BE_COMMON)
         yield Finding(lines, "impedance", 1.0, float(factor), root, cause, "", sure, quantity=quantity)
+
+
+def _cores(outcome: Outcome) -> Iterator[Finding]:
+    """Any other constant load that no meter shows looks the same, so these are never sure."""
+    unknowns, root = outcome.hypothesis.unknowns, outcome.fit.solution.topology.root
+    for index in np.flatnonzero(unknowns.among(*CORES) & (unknowns.value != 0)).tolist():
+        quantity = "no-load loss" if unknowns.kind[index] == Kind.NO_LOAD_LOSS else "magnetising current"
+        factor, std = float(1 + unknowns.value[index]), float(outcome.confirmation.std[index])
+        cause = f"their {quantity} is {factor:.2f} times a typical one"
+        sure = min(float(ndtr(abs(factor - 1) / (std + 1e-30))), MAY_BE_COMMON)
+        yield Finding(
+            "inferred transformers", "impedance", 1.0, factor, root, cause, "", sure, quantity=quantity
+        )
 
 
 def _telemetry(outcome: Outcome) -> Iterator[Finding]:

@@ -11,7 +11,7 @@ from estimator.calibration.likelihood.hypothesis import Hypothesis, usual_kvar_p
 from estimator.calibration.likelihood.jacobian import Jacobian, JacobianBuilder, along_main_axis
 from estimator.calibration.likelihood.sample import Sample
 from estimator.calibration.likelihood.sensitivities import Sensitivities
-from estimator.calibration.likelihood.unknowns import END, GAINS, IMPEDANCES, MOVED, SHARED, Kind
+from estimator.calibration.likelihood.unknowns import CORES, END, GAINS, IMPEDANCES, MOVED, SHARED, Kind
 from estimator.network import GROUND
 from estimator.network.zones import Patterns
 
@@ -86,6 +86,7 @@ class Derivatives:
         self._add_loads(builder, table, zone)
         self._add_moved(builder, table)
         self._add_taps(builder, table, zone)
+        self._add_cores(builder, table, zone)
         self._add_impedances(builder, table, zone)
         return ZoneJacobian(rows, builder.build(rows))
 
@@ -169,6 +170,23 @@ class Derivatives:
         own, transformers = table.of(Kind.TAP)
         changes = [self._slopes.raised(k, -1.0 * self._first_terminal(k)) for k in transformers]
         builder.link(own, builder.add(self._slopes.of_elements(zone, changes), self._holding(own)))
+
+    def _add_cores(self, builder: JacobianBuilder, table: "_Rows", zone: int) -> None:
+        """The cores of a zone's inferred transformers draw a nearly constant current."""
+        slopes, cores = self._slopes, self._hypothesis.impedances.cores
+        voltage_v = {
+            element: slopes.voltage_v[slopes.network.elements[element].nodes.ravel()]
+            for element in cores
+            if slopes.zone_of_element[element] == zone
+        }
+        for kind in CORES if voltage_v else ():
+            changes = []
+            for element, own_v in voltage_v.items():
+                shunt = cores[element].real if kind == Kind.NO_LOAD_LOSS else 1j * cores[element].imag
+                changes.append((element, shunt @ own_v))
+            each = slopes.of_elements(zone, changes)
+            together = Patterns(each.columns, each.values.sum(axis=0, keepdims=True))
+            builder.link(table.of(kind)[0], builder.add(together))
 
     def _first_terminal(self, element: int) -> Floats:
         nodes = self._slopes.network.elements[element].nodes

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator.arrays import Complexes, Floats
 from estimator.calibration.likelihood.solution import Solution
-from estimator.calibration.likelihood.unknowns import END, IMPEDANCES, LINE_FACTORS, Kind, Unknowns
+from estimator.calibration.likelihood.unknowns import CORES, END, IMPEDANCES, LINE_FACTORS, Kind, Unknowns
 from estimator.network import GROUND, Element, Network
 from estimator.network.edits import Factors, rescaled, series_admittance
 from estimator.network.topology import PRIMARY_V
@@ -59,16 +59,16 @@ class Impedances:
         """Only the ``seen`` elements are fitted."""
         self.recorded, self.kind = network, np.zeros(len(network.elements), dtype=np.int64)  # 0 if not seen
         self.constants: dict[int, LineConstants] = {}  # of the three-phase lines
-        self.modes: dict[
-            int, tuple[Complexes, Complexes]
-        ] = {}  # of the others: series admittance = left @ right
+        # Of the other elements, the series admittance is left @ right.
+        self.modes: dict[int, tuple[Complexes, Complexes]] = {}
+        self.cores: dict[int, Complexes] = {}  # the shunt admittance of each inferred transformer
         self._series: dict[int, Complexes] = {}
         for index in seen:
             element = network.elements[index]
-            self.kind[index], self._series[index] = (
-                _kind(network, element),
-                series_admittance(network, element),
-            )
+            self.kind[index] = _kind(network, element)
+            self._series[index] = series_admittance(network, element)
+            if element.inferred and element.kind == "transformer":
+                self.cores[index] = element.admittance - self._series[index]
             if constants := LineConstants.of(element):
                 self.constants[index] = constants
             else:
@@ -83,7 +83,9 @@ class Impedances:
             for kind in (Kind.ALL_IMPEDANCES, Kind.REACTANCE, Kind.NEUTRAL)
         )
         turns = unknowns.total(len(self.kind), Kind.TAP, at_ns=at_ns)
-        return Factors(np.exp(own + shared), np.exp(reactance), 1 + neutral, np.exp(turns))
+        has_core = np.isin(np.arange(len(self.kind)), list(self.cores))
+        loss, magnetising = (1 + has_core * unknowns.total(1, kind) for kind in CORES)
+        return Factors(np.exp(own + shared), np.exp(reactance), 1 + neutral, np.exp(turns), loss, magnetising)
 
     def straightened(self, unknowns: Unknowns, step: Floats, determined: Floats) -> Floats:
         """A Gauss-Newton step, changed so that each impedance moves as far as the linear model asked.
@@ -115,6 +117,10 @@ class Impedances:
                 change = np.block([[series, -series], [-series, series]]) - self._series[index]
                 elements[index] = replace(elements[index], admittance=elements[index].admittance + change)
                 impedances[index] = 1.0
+        for index, core in self.cores.items():
+            change = (factors.no_load_loss[index] - 1) * core.real
+            change = change + 1j * (factors.magnetising[index] - 1) * core.imag
+            elements[index] = replace(elements[index], admittance=elements[index].admittance + change)
         changed = (
             {k: float(own[k]) for k in np.flatnonzero(own != 1).tolist()}
             for own in (impedances, factors.turns)

@@ -51,8 +51,11 @@ class Jacobian:
 
     def score(self, weighted: Floats) -> Floats:
         """(row,): the inner product of each row with (time, column) weighted residuals."""
-        products = self.series @ weighted[:, self.patterns.columns]
-        return np.asarray(self.mixing @ np.einsum("fc,fc->f", products, self.patterns.values))
+        return self.own_score(weighted[:, self.patterns.columns])
+
+    def own_score(self, weighted: Floats) -> Floats:
+        """The same, from (time, own column) weighted residuals."""
+        return np.asarray(self.mixing @ np.einsum("fc,fc->f", self.series @ weighted, self.patterns.values))
 
     def step_scores(self, weighted: Floats) -> Floats:
         """(row, time): each step's share of ``score``."""

@@ -134,6 +134,17 @@ class Posterior:
         """(unknown,): each one's variance, given the unknowns of the other zones; 0 if it is not free."""
         return self._joined([np.einsum("ij,ij->j", zone.root, zone.root) for zone in self.zones])
 
+    def unsettled_score(self, zone: int, jacobian: Jacobian) -> Floats:
+        """(row,): the part of a score with ``weighted_after`` that is there only because the step is inexact.
+
+        An exact step of the zone's own free unknowns would take it away.
+        """
+        own, precision = self.zones[zone], self._weights.precision
+        change = own.jacobian.change(own.root.T @ (own.root @ self.score_after[own.free]))
+        return jacobian.own_score(
+            change @ precision.between(own.jacobian.patterns.columns, jacobian.patterns.columns)
+        )
+
     def _weighted_change(self, change: Floats) -> Floats:
         """(time, column): by how much the weighted residuals fall when the unknowns change so."""
         total = np.zeros(self._weights.weighted.shape)

@@ -9,7 +9,7 @@ from estimator.bcse.metered_network import MeteredNetwork
 from estimator.calibration.likelihood.impedances import Impedances, feeding_branches
 from estimator.calibration.likelihood.sample import Sample
 from estimator.calibration.likelihood.solution import Solution
-from estimator.calibration.likelihood.unknowns import GAINS, GROSS, IMPEDANCES, MOVED, Kind, Unknowns
+from estimator.calibration.likelihood.unknowns import CORES, GAINS, GROSS, IMPEDANCES, MOVED, Kind, Unknowns
 from estimator.measurements.sensor_kinds import FLOW_KVAR
 from estimator.network.edits import Connection
 from estimator.statistics import mean_of
@@ -22,6 +22,9 @@ UNMODELLED_FLOW = 0.003
 
 IMPEDANCE_STD, INFERRED_IMPEDANCE_STD, NEUTRAL_STD = 0.3, 0.5, 0.5
 """Of the log of the factor on a recorded impedance, and on a typical one; and of the factor on a neutral."""
+
+CORE_STD = 0.7
+"""Of the factors on a typical transformer's no-load loss and magnetising current."""
 
 KVAR_STD, SHARED_KVAR_STD = 0.1, 0.3
 """Of kvar per kW: of one customer about the others, and of all together about the model."""
@@ -92,6 +95,8 @@ def unknowns_of(
         ):
             unknowns.add(Kind.REACTANCE, [kind] * reads_kvar, IMPEDANCE_STD)
             unknowns.add(Kind.NEUTRAL, [kind], NEUTRAL_STD)
+    for kind in CORES if impedances.cores else ():
+        unknowns.add(kind, [0], CORE_STD)
     unknowns.add(Kind.GROSS_IMPEDANCE, np.flatnonzero(impedances.kind), 0.0)
     if impedances.kind.any():  # a tap shows only between voltage meters on its two sides
         meters, beyond = (sample.is_read & sensors.is_voltage).sum(), voltages_beyond_taps(sample, first)

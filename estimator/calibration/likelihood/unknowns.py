@@ -44,6 +44,8 @@ class Kind(IntEnum):
     ALL_IMPEDANCES = auto()  # one of those four kinds: a factor on all of its elements
     REACTANCE = auto()  # the same, on the reactance of its three-phase lines
     NEUTRAL = auto()  # the same, on their neutral's impedance; this one is the factor less 1
+    NO_LOAD_LOSS = auto()  # none: the factor less 1 on that of all the inferred transformers
+    MAGNETISING = auto()  # the same, on their magnetising current
     TAP = auto()  # a transformer
     GROSS_GAIN = auto()  # a meter
     GROSS_IMPEDANCE = auto()  # an element
@@ -55,7 +57,8 @@ GAINS = (Kind.VOLTAGE_GAIN, Kind.BUS_GAIN, Kind.PMU_GAIN, Kind.FLOW_GAIN)
 IMPEDANCES = (Kind.PRIMARY_LINE, Kind.SERVICE_LINE, Kind.INFERRED_SERVICE, Kind.TRANSFORMER)
 MOVED = (Kind.MOVED_KW, Kind.MOVED_KVAR, Kind.MOVED_VOLTAGE)
 LINE_FACTORS = (Kind.ALL_IMPEDANCES, Kind.REACTANCE, Kind.NEUTRAL)
-SHARED = (Kind.SHARED_KVAR_PER_KW, Kind.SHARED_CONSTANT_KVAR, *LINE_FACTORS)
+CORES = (Kind.NO_LOAD_LOSS, Kind.MAGNETISING)
+SHARED = (Kind.SHARED_KVAR_PER_KW, Kind.SHARED_CONSTANT_KVAR, *LINE_FACTORS, *CORES)
 """These act in every zone."""
 
 
@@ -86,7 +89,7 @@ BOUNDS = {
         (*IMPEDANCES, Kind.ALL_IMPEDANCES, Kind.REACTANCE), (-np.log(MOST_FACTOR), np.log(MOST_FACTOR))
     ),
     Kind.GROSS_IMPEDANCE: (-np.log(MOST_FACTOR), np.log(5 * MOST_FACTOR)),  # a bad joint adds without limit
-    Kind.NEUTRAL: (-1.0, MOST_FACTOR),
+    **dict.fromkeys((Kind.NEUTRAL, *CORES), (-1.0, MOST_FACTOR)),
     Kind.TAP: (np.log(0.85), np.log(1.15)),
     Kind.LOAD_LEVEL: (-1.0, np.inf),
 }

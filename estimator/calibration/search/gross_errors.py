@@ -67,11 +67,10 @@ def gross_candidates(fit: Fit, zone: int, kinds: tuple[Kind, ...]) -> tuple[list
     # The small gain or impedance that is fitted for the same target has already absorbed most of a gross
     # error. Add a variance for that unknown's prior, or the score would miss the error.
     absorbed = np.array([(GROSS[Kind(k)].std / 15) ** 2 * (k != Kind.MULTIPLIER) for k in kind])
-    promise = score.sum(axis=1) ** 2 * (1 / (information.sum(axis=1) + 1e-30) + absorbed)
+    total = score.sum(axis=1) - fit.posterior.unsettled_score(zone, jacobian)
+    promise = total**2 * (1 / (information.sum(axis=1) + 1e-30) + absorbed)
     is_held = (unknowns.first_std + unknowns.std == 0)[gross] & (unknowns.value[gross] == 0)
-    for row in np.flatnonzero(
-        kind == Kind.GROSS_IMPEDANCE
-    ):  # an inferred service has no record to be far from
+    for row in np.flatnonzero(kind == Kind.GROSS_IMPEDANCE):  # an inferred service has no record to be off
         is_held[row] &= fit.hypothesis.impedances.kind[unknowns.target[gross[row]]] != Kind.INFERRED_SERVICE
     lasting = _best(promise * is_held, kind, TRIED)
 

@@ -56,7 +56,7 @@ ZONES_PER_LATE_CHANGE = 12
 """On a large feeder, some zone always has one more change. So one in this many calls for no further round."""
 
 SETTLED_SERVICES = 0.03
-"""Some trees always fit about equally well, so the trees have settled once only this share of services moves."""
+"""Some trees always fit about equally well. So they have settled once this share of the services moves."""
 
 MANY_PHASES = (8, 0.25)
 """The recorded phases stay distrusted only if this number and this share of them have moved."""

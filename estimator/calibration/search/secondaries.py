@@ -14,7 +14,7 @@ from estimator.calibration.likelihood.hypothesis import Hypothesis, Wiring
 from estimator.calibration.likelihood.sample import Sample
 from estimator.calibration.likelihood.sensitivities import Nodes
 from estimator.calibration.likelihood.unknowns import END, IMPEDANCES, Kind
-from estimator.calibration.search.clusters import Cluster, Service, clusters, terminals
+from estimator.calibration.search.clusters import Cluster, Service, clusters, no_load_voltage, terminals
 from estimator.calibration.search.forest_search import Best, ForestSearch, Prior, Voltages
 from estimator.calibration.search.forests import Forests
 from estimator.calibration.search.reconnections import LOG_ODDS
@@ -28,6 +28,9 @@ the voltages of those beside it."""
 
 INFERRED_LOG_ODDS, RECORDED_LOG_ODDS = 3.0, 10.0
 """Against a service's hanging on a house or a pole: where the model lacks it, and where it has it."""
+
+WRONG_LEVEL_LOG_ODDS = 12.0
+"""Against a transformer whose tap does not give the level that a meter reads. It takes a gross gain."""
 
 TOO_FAR_LOG_ODDS = 1e6
 """Against a transformer that is not among a service's nearest. It rules that transformer out."""
@@ -186,7 +189,8 @@ class _Branches:
             if bus not in choices:
                 return TOO_FAR_LOG_ODDS
             rank = choices.index(bus)
-            return LOG_ODDS["pairing"] + float(np.log(rank)) if rank else 0.0
+            wrong_record = LOG_ODDS["pairing"] + float(np.log(rank)) if rank else 0.0
+            return wrong_record + WRONG_LEVEL_LOG_ODDS * (not service.fits(no_load_voltage(self._fit, bus)))
 
         is_inferred = self._is_inferred + [True] * self._forests.poles
         return Prior(
