@@ -1,6 +1,8 @@
 """Each part of calibration's likelihood against a dense version, on a small feeder torn into several
 zones."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -26,6 +28,7 @@ LOOP = "New Line.loop bus1=b bus2=d linecode=trunk length=12 units=km"
 LONG_LATERAL = """
 New Line.further phases=1 bus1=n.1 bus2=m.1 linecode=spur length=2 units=km
 New Transformer.t7 phases=1 buses=[m.1 lv7.1] kvs=[7.2 0.277] kvas=[50 50] xhl=2 %loadloss=1.4
+~ %noloadloss=0.3 %imag=0.6
 """ + "".join(f"New Load.far{k} phases=1 bus1=lv7.1 kv=0.277 kw=6 pf=0.95\n" for k in range(4))
 
 
@@ -37,7 +40,10 @@ def fit(request, tmp_path_factory):
     world = simulate(
         resolve(read_scenario(village(feeder=str(master), meters=meters, loads={"history_days": 3}))), silent
     )
-    recorded = MeteredNetwork(world.network, world.metering)
+    elements = [
+        replace(e, inferred=True) if e.name == "transformer.t7" else e for e in world.network.elements
+    ]
+    recorded = MeteredNetwork(replace(world.network, elements=tuple(elements)), world.metering)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(zones, "ZONE_SIZE", 4.0)
         found = Search(recorded, Sample.of(recorded, world.history), True, Workers(), lambda: None).fit
@@ -92,7 +98,7 @@ def test_the_precision_is_the_inverse_of_the_dense_covariance_with_and_without_g
 
 def test_the_jacobian_of_every_kind_of_unknown_matches_finite_differences(fit):
     unknowns, effects, rng = fit.hypothesis.unknowns, dense.all_effects(fit), np.random.default_rng(0)
-    assert len(set(unknowns.kind)) >= 17
+    assert len(set(unknowns.kind)) >= 19
     for kind in set(unknowns.kind) - set(MOVED):  # those act only before a date; see the next test
         index, other = rng.choice(np.flatnonzero(unknowns.kind == kind)), fit.hypothesis.copy()
         other.unknowns.value[index] += 1e-2
@@ -163,6 +169,14 @@ def test_a_candidates_evidence_has_its_zones_unknowns_integrated_out(fit):
             expected = dense.inner(fit, rows, rows) - shared.T @ shared
             found = Evidence.of(fit, zone, candidates).information
             np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3 * expected.max())
+
+
+def test_a_score_less_its_unsettled_part_is_the_one_after_an_exact_step_of_the_zone(fit):
+    unknowns, posterior = fit.hypothesis.unknowns, fit.posterior
+    for zone, own in enumerate(fit.jacobians):
+        rows = own.of(own.unknowns[unknowns.among(Kind.TAP, Kind.GROSS_GAIN)[own.unknowns]])
+        found = rows.score(posterior.weighted_after) - posterior.unsettled_score(zone, rows)
+        np.testing.assert_allclose(found, Evidence.of(fit, zone, rows).score, rtol=1e-3, atol=1.0)
 
 
 @pytest.mark.parametrize("first", [7, 120, 190])

@@ -151,25 +151,31 @@ def test_a_search_that_spoils_the_network_leaves_the_recorded_one(plain, monkeyp
 
 
 def test_missing_services_are_inferred_and_opendss_solves_the_completed_model(tmp_path):
-    hangs_on = {k: f"lv{(k + 2) // 3}" for k in range(1, 19)} | {2: "h1", 5: "h4", 6: "h5", 13: "h15"}
+    """There are chains of houses, and a pole. Home 10 hangs beside a chain, on another transformer."""
+    hangs_on = {k: f"lv{(k + 2) // 3}" for k in range(1, 19)}
+    hangs_on |= {2: "h1", 3: "h2", 5: "h4", 6: "h5", 13: "h15", 10: "lv1", 17: "pole", 18: "pole"}
     services = [
         f"New Line.s{k} bus1={bus}.1 bus2=h{k}.1 {DROP.format(0.03 + 0.01 * (k % 3))}\nEdit Load.home{k} "
         f"bus1=h{k}.1"
         for k, bus in hangs_on.items()
     ]
-    world = edited(tmp_path, "world.dss", "\n".join(services))
-    found = testbed.calibrate(FEEDER, history_of(tmp_path, world), tmp_path / "out", workers=1)
-    rows = found.corrections.query("kind == 'secondary'").set_index("element")["found"]
-    on_houses = rows[rows.str.startswith("home")].to_dict()
-    assert on_houses == {"home2": "home1", "home5": "home4", "home6": "home5", "home13": "home15"}
-    true, ours, recorded = (solved(master) for master in (world, tmp_path / "out" / "Calibrated.dss", FEEDER))
+    services.append(f"New Line.pole bus1=lv6.1 bus2=pole.1 {DROP.format(0.04)}")
+    world, completed = edited(tmp_path, "world.dss", "\n".join(services)), tmp_path / "out" / "Calibrated.dss"
+    found = testbed.calibrate(FEEDER, history_of(tmp_path, world), completed.parent, workers=1)
+    assert visits(found)["found"].to_dict() == {"home10": "transformer.t1"}
+    rows = found.corrections.query("kind == 'secondary'").set_index("element")
+    on_houses = {name: house for name, house in rows["found"].items() if house.startswith("home")}
+    assert on_houses == {f"home{k}": f"home{bus[1:]}" for k, bus in hangs_on.items() if bus[0] == "h"}
+    assert list(rows.index[rows["cause"].str.contains("shares the pole home17_pole")]) == ["home17", "home18"]
+    true, ours, recorded = (solved(master) for master in (world, completed, FEEDER))
     gaps = [
         (ours[f"home{k}_service.1"] - true[f"h{k}.1"], recorded[f"lv{(k + 2) // 3}.1"] - true[f"h{k}.1"])
         for k in hangs_on
     ]
     assert np.abs(gaps)[:, 0].max() < 0.003 and np.abs(gaps)[:, 1].max() > 0.015
-    assert (tmp_path / "out" / "Calibrated.dss").read_text().count("! inferred") == 20
-    assert testbed.check(tmp_path / "out" / "Calibrated.dss").voltage_error_pu < 1e-6
+    assert abs(ours["home17_pole.1"] - true["pole.1"]) < 0.003
+    assert completed.read_text().count("! inferred") == 21
+    assert testbed.check(completed).voltage_error_pu < 1e-6
 
 
 @pytest.mark.parametrize("all_on_one_phase", [False, True])

@@ -111,6 +111,12 @@ def test_the_ratings_add_up_to_the_spot_loads(tmp_path, read, listed, loadmult, 
     assert supplied_kw == pytest.approx(30 * loadmult, rel=1e-3)
 
 
+def test_a_customer_that_reads_120_v_draws_on_both_legs(tmp_path):
+    engine = completion_of(tmp_path, {"a": 121, "b": 242})[1]
+    engine.Circuit.SetActiveElement("load.a")
+    assert engine.CktElement.Powers()[0:4:2] == pytest.approx([5, 5], rel=0.02)
+
+
 def test_the_table_is_read_in_any_form(tmp_path):
     text = "Customers of feeder 7\n\nNote;Spot load;Customer ID;Transformer (kVA)\n"
     text += "x;Load.S1;A;37,5\n;s2;7;\n;;Total;37,5\n"
@@ -165,3 +171,5 @@ def test_the_village_is_estimated_from_its_primary_and_a_table(tmp_path):
     engine = plain_opendss(f'redirect "{script}"')
     assert all(0.9 < pu < 1.1 for pu in engine.Circuit.AllBusMagPu())
     assert {load.Name() for load in engine.Loads} == set(true)
+    engine.Transformers.Name("s0")
+    assert float(engine.Properties.Value("%imag")) < 0.2  # it starts at 0.5, and the village's is zero
