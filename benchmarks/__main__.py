@@ -17,6 +17,7 @@ NAMES = (
     "reading",
     "field",
     "unmodelled",
+    "pola",
     "switching",
     "ties",
     "future",
