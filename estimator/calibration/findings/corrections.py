@@ -29,6 +29,10 @@ does."""
 VAGUE_MULTIPLIER = 0.2
 """A customer's multiplier that is less sure than this share is not applied: its meter is set aside."""
 
+SPOT_MATTERS = 0.1
+"""The voltages are passed on as spot readings if that error has this share of the variance of their noise.
+Any small flaw of the model can pass for a smaller one."""
+
 MOST_TAP = 0.06
 
 GAIN_FLOOR = 0.5
@@ -85,6 +89,7 @@ def meter_corrections(
         fit.solution.voltage_sensor >= 0, np.sqrt(own_noise)[fit.solution.voltage_sensor], 0
     )
     ignored = np.isin(np.arange(fit.settings.shape[1]), outcome.confirmation.wrong_controls)
+    read = fit.sample.is_read & sensors.at_customer
     corrections = Corrections(
         meters.gain,
         audit.lag,
@@ -93,7 +98,7 @@ def meter_corrections(
         current_a,
         ignored_settings=ignored if ignored.any() else None,
         reading_std_pu=reading_std_pu,
-        spot_voltages=fit.noise.has_spot_voltages,
+        spot_voltages=bool(spot_variance[read].sum() > SPOT_MATTERS * fit.noise.stated_variance[read].sum()),
     )
     step = errors.step / np.abs(np.nan_to_num(meters.gain, nan=1.0))
     found = [*unaccounted, *meter_findings(recorded, meters)]
