@@ -23,6 +23,7 @@ from estimator.calibration.likelihood.sensitivities import Nodes
 from estimator.calibration.likelihood.solution import Solution
 from estimator.calibration.likelihood.unknowns import GROSS, IMPEDANCES, LINE_FACTORS, Kind
 from estimator.calibration.search.candidates import Change, Evidence, Weighed, take_up
+from estimator.calibration.search.emptied_laterals import follow_customers
 from estimator.calibration.search.gross_errors import customers_of, give_up, gross_candidates, redate_gross
 from estimator.calibration.search.misfit import misfit_meters
 from estimator.calibration.search.reconnections import (
@@ -328,18 +329,16 @@ class Search:
     def _reconsider(self, proposal: Hypothesis, held: Ints) -> None:
         """Undo what reconnecting one customer at a time may have got wrong.
 
-        Two transformers may have each other's customers. And a tap cannot be taken in the round in which one
-        of its customers moves, so its meters' gross gains may stand in for it. Those must compete again.
-        Likewise a setting's reports may have seemed wrong only while a lateral was.
+        Two transformers may have each other's customers, and a wrong phase may have passed for a wrong
+        mapping. A tap cannot be taken in the round in which one of its customers moves, so its meters' gross
+        gains may stand in for it. Those must compete again. Likewise a setting's reports may have seemed
+        wrong only while a lateral was.
         """
         self._swap_groups(proposal)
+        follow_customers(self.fit, proposal)
         unknowns = proposal.unknowns
-        for gain in (
-            np.flatnonzero(unknowns.among(Kind.GROSS_GAIN) & (unknowns.std > 0)).tolist()
-            if proposal.rewired
-            else ()
-        ):
-            if len(customers_of(self.fit, gain)):
+        for gain in np.flatnonzero(unknowns.among(Kind.GROSS_GAIN) & (unknowns.std > 0)).tolist():
+            if proposal.rewired and len(customers_of(self.fit, gain)):
                 unknowns.hold_at_zero(gain)
         agrees = (
             np.isclose(self.fit.settings, self.fit.sample.readings.settings, atol=1e-4).mean(axis=0) > AGREES

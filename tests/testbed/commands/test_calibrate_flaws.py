@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import testbed
+from estimator.calibration.likelihood.hypothesis import Wiring
 from estimator.calibration.likelihood.unknowns import Kind
 from estimator.calibration.search import search
 from estimator.network import zones
@@ -80,6 +81,36 @@ def test_a_wrong_mapping_is_found_behind_a_tap_that_moves_within_the_history(tmp
     table = pd.concat([before[before["time"] < CHANGE], after[after["time"] >= CHANGE]])
     found = visits(testbed.calibrate(FEEDER, table, workers=1))
     assert found["kind"].to_dict() == {"home10": "pairing", "transformer.t1": "tap"}
+
+
+@pytest.mark.parametrize(
+    ("truth", "expected"),
+    [
+        ("Edit Transformer.t7 wdg=1 bus=b.2", {"transformer.t7": "phase"}),
+        ("Edit Load.farm bus1=lv2.1", {"farm": "pairing"}),
+    ],
+    ids=["the phase is wrong", "the mapping is wrong"],
+)
+def test_a_lone_customer_that_left_for_another_phase_is_weighed_again(tmp_path, monkeypatch, truth, expected):
+    """The first rounds are made to end with the farm on the neighbouring transformer of its true phase."""
+
+    def move_the_farm(self):
+        self.step()
+        proposal, network = self.fit.hypothesis.copy(), self.fit.solution.network
+        farm = [connection.customer for connection in proposal.connections].index(
+            network.customer_names.index("farm")
+        )
+        proposal.rewire(farm, Wiring((network.nodes.index("lv2.1"),)))
+        self.fit = self.fit.next(proposal)
+
+    farm = (
+        "New Transformer.t7 phases=1 buses=[b.1 lv7.1] kvs=[7.2 0.277] kvas=[25 25] xhl=2 %loadloss=1.4\n"
+        "New Load.farm phases=1 bus1=lv7.1 kv=0.277 kw=12 pf=0.95\n"
+    )
+    history = history_of(tmp_path, edited(tmp_path, "world.dss", farm + truth), loads={"history_days": 12})
+    monkeypatch.setattr(search.Search, "_find_connections", move_the_farm)
+    found = testbed.calibrate(edited(tmp_path, "recorded.dss", farm), history, workers=1)
+    assert visits(found)["kind"].to_dict() == expected
 
 
 def test_a_tap_of_one_unit_of_a_bank_is_found_and_its_meters_are_not_blamed(tmp_path):
