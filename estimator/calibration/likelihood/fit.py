@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from estimator.arrays import Bools, Complexes, Floats
+from estimator.arrays import Bools, Complexes, Floats, Ints
 from estimator.calibration.likelihood.derivatives import Derivatives, ZoneJacobian
 from estimator.calibration.likelihood.hypothesis import Hypothesis
 from estimator.calibration.likelihood.noise import Noise, NoiseFit, Weights
@@ -147,6 +147,15 @@ class Fit:
             weights.complete.times_with_gaps(self.noise_fit.residual, self.noise_fit.unread)
             * weights.root_weight[:, None]
         )
+
+    def without_outliers(self, sensors: Ints) -> Bools:
+        """(time,): the steps at which none of these sensors was dropped as an outlier.
+
+        A wrong connection leaves its largest residuals at a load's spikes, and those may have been dropped.
+        Counting the information of such steps without their score would hide it.
+        """
+        dropped = self.weights.missing[:, sensors] & ~self.noise_fit.unread[:, sensors]
+        return np.asarray(~dropped.any(axis=1))
 
     @cached_property
     def chi_squared(self) -> tuple[float, float]:

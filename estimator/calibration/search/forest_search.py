@@ -75,8 +75,8 @@ class ForestSearch:
 
         series, weight = voltages.series, voltages.root_weight
         self._mean_square = series.T @ series / len(series)
-        # Each meter's gain absorbs the mean.
-        swings = (series - np.average(series, axis=0, weights=weight**2)) * weight[:, None]
+        mean = weight**2 @ series / (weight @ weight + 1e-30)  # each meter's gain absorbs it
+        swings = (series - mean) * weight[:, None]
         self._gram = swings.T @ swings
         explained = self._sensitivity(present[None], np.append(present_impedance, ones)[None])[0]
         self._score = self._precision @ explained @ self._gram - voltages.weighted_residual.T @ swings

@@ -337,18 +337,13 @@ class Reconnections:
         return found
 
     def _without_outliers(self, hop: Hop) -> Bools:
-        """(time,): the steps at which no voltage near a hop was dropped as an outlier.
-
-        A wrong connection leaves its largest residuals at a load's spikes, and those may have been dropped.
-        Counting the information of such steps without their score would hide it.
-        """
+        """(time,): the steps at which no voltage near a hop was dropped as an outlier."""
         customers = [self.customers(hop.connection)]
         if hop.connection.kind == "pairing":
             customers += [
                 self._topology.customers_beyond(self._topology.bus_of[n[0]]) for n in (hop.start, hop.end)
             ]
-        sensors, noise = voltage_sensors(self._fit, np.concatenate(customers)), self._fit.noise_fit
-        return np.asarray(~(noise.missing[:, sensors] & ~noise.unread[:, sensors]).any(axis=1))
+        return self._fit.without_outliers(voltage_sensors(self._fit, np.concatenate(customers)))
 
     def _following(self, zone: int, places: Sequence[tuple[Connection, Nodes]]) -> Patterns:
         """For each connection on its present nodes: the pattern of a rise in the voltage that it receives."""

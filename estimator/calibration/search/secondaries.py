@@ -219,7 +219,7 @@ class _Branches:
         at = np.searchsorted(columns, sensors)
         return Voltages(
             np.hstack([*loads, fall]),
-            fit.weights.root_weight,
+            fit.weights.root_weight * fit.without_outliers(sensors),
             fit.posterior.weighted_after[:, sensors],
             fit.weights.precision.between(columns, columns)[np.ix_(at, at)],
         )
