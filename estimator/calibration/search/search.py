@@ -152,11 +152,19 @@ class Search:
         few = max(self._few_changes, SETTLED_SERVICES * len(self.fit.sample.size_kw))
         for _ in range(TREE_PASSES):
             before = _places(self.fit.hypothesis)
-            if not self.edit(self._infer_secondaries) or len(self._moved_since(before)) <= few:
+            self._search_trees(with_poles=False)
+            if len(self._moved_since(before)) <= few:
                 break
             self.step(LEVELS, tuple(LOG_ODDS))
         if self._inferred:
-            self.edit(lambda proposal: self._infer_secondaries(proposal, with_poles=True))
+            self._search_trees(with_poles=True)
+
+    def _search_trees(self, with_poles: bool) -> None:
+        stepped = self.stepped()
+        proposal = self.feasible(stepped)
+        self.secondaries = infer_secondaries(self.fit, stepped, proposal, with_poles)
+        if proposal.rewired != self.fit.hypothesis.rewired:
+            self.fit = self.fit.next(proposal)
 
     def _moved_since(self, places: dict[int, Nodes]) -> set[int]:
         """The connections that no longer hang on these places."""
@@ -349,9 +357,6 @@ class Search:
 
     def _swap_groups(self, proposal: Hypothesis) -> None:
         self.swap_rivals = swap_groups(self.fit, proposal)
-
-    def _infer_secondaries(self, proposal: Hypothesis, with_poles: bool = False) -> None:
-        self.secondaries = infer_secondaries(self.fit, proposal, with_poles)
 
     def _set_aside_misfits(self) -> bool:
         """A meter that nothing explains may have drawn false changes to it. Those go once it is left out."""

@@ -79,13 +79,14 @@ class OtherTrees:
     transformer_probability: dict[int, dict[str, float]] = field(default_factory=dict)  # by low-voltage bus
 
 
-def infer_secondaries(fit: Fit, proposal: Hypothesis, with_poles: bool) -> OtherTrees:
+def infer_secondaries(fit: Fit, stepped: Hypothesis, proposal: Hypothesis, with_poles: bool) -> OtherTrees:
     """Give each cluster's services the most probable trees, and the impedances that go with them.
 
+    They are written into ``proposal``. ``stepped`` is the fit's hypothesis after its linear step.
     ``with_poles``, inferred services may also share poles. Those become part of the recorded network, so the
     trees cannot be searched again afterwards.
     """
-    others, edits = OtherTrees(np.zeros(len(fit.sample.size_kw))), _Edits(fit.hypothesis, proposal)
+    others, edits = OtherTrees(np.zeros(len(fit.sample.size_kw))), _Edits(fit.hypothesis, stepped, proposal)
     for cluster in clusters(fit):
         branches = _Branches(fit, cluster, with_poles)
         best = branches.search(edits)
@@ -104,21 +105,26 @@ def infer_secondaries(fit: Fit, proposal: Hypothesis, with_poles: bool) -> Other
 class _Edits:
     """The changes that the forests make to a proposal."""
 
-    def __init__(self, present: Hypothesis, proposal: Hypothesis) -> None:
+    def __init__(self, present: Hypothesis, stepped: Hypothesis, proposal: Hypothesis) -> None:
+        def logs(hypothesis: Hypothesis) -> Floats:
+            return np.log(hypothesis.impedances.factors(hypothesis.unknowns, END).impedance)
+
         self.proposal, self._recorded, unknowns = proposal, present.recorded.network, proposal.unknowns
-        before, after = (h.impedances.factors(h.unknowns, END).impedance for h in (present, proposal))
-        # (element,): each present impedance over the usual one of its kind; and what the proposal multiplies
-        # it by. The proposal holds the Gauss-Newton step, in which a step d stands for the factor 1 + d.
-        self.over_usual = np.exp(present.unknowns.total(len(before), *IMPEDANCES, Kind.GROSS_IMPEDANCE))
-        self.stepped = 1 + np.log(after / before)
+        count = len(self._recorded.elements)
+        # By element: its present impedance over the usual one of its kind; and the factor on it after the
+        # Gauss-Newton step. That step is linear, so a step d stands for the factor 1 + d.
+        self.over_usual = np.exp(present.unknowns.total(count, *IMPEDANCES, Kind.GROSS_IMPEDANCE))
+        self.stepped = 1 + logs(stepped) - logs(present)
+        self._proposed_logs = logs(proposal) - logs(present)
         free = np.flatnonzero(unknowns.among(*IMPEDANCES) & (unknowns.std > 0))
         self._unknown_of = dict(zip(unknowns.target[free].tolist(), free, strict=True))
         self._poles, self._pole_factors = InferredLines(self._recorded), list[float]()
 
     def multiply(self, element: int, factor: float) -> None:
-        """Make the proposal multiply an impedance by this factor instead."""
+        """Propose this factor on an element's present impedance."""
         if element in self._unknown_of:
-            self.proposal.unknowns.value[self._unknown_of[element]] += factor - self.stepped[element]
+            change = np.log(factor) - self._proposed_logs[element]
+            self.proposal.unknowns.value[self._unknown_of[element]] += change
 
     def add_pole(self, customer: int, near: Nodes, like: int, factor: float) -> Nodes:
         """Name a pole after a customer, and return its nodes. Its line's impedance is ``factor`` times the
@@ -128,9 +134,12 @@ class _Edits:
         return tuple(self._poles.add(name, near, self._recorded.elements[like].admittance))
 
     def finish(self) -> None:
+        unknowns = self.proposal.unknowns
         if self._pole_factors:
-            unknowns = self.proposal.add_inferred_lines(self._poles.network())
-            self.proposal.unknowns.value[unknowns] = np.subtract(self._pole_factors, 1)
+            poles = self.proposal.add_inferred_lines(self._poles.network())
+            unknowns.value[poles] = np.log(self._pole_factors)
+        impedances = unknowns.among(*IMPEDANCES)
+        unknowns.value[impedances] = np.clip(unknowns.value, *unknowns.bounds())[impedances]
 
 
 class _Branches:
