@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from estimator.calibration.findings.finding import Finding
-from estimator.calibration.findings.of_network import connection_findings, tap_findings
+from estimator.calibration.findings.of_connections import connection_findings
+from estimator.calibration.findings.of_network import tap_findings
 from estimator.calibration.likelihood.unknowns import END, Kind
 from estimator.calibration.search.confirmation import CONFIRMED
 from estimator.calibration.search.outcome import Outcome

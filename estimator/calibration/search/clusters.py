@@ -108,12 +108,11 @@ def _mix_ups(fit: Fit, services: dict[str, list[Service]]) -> Iterator[tuple[flo
             no_load_v[bus] = no_load_voltage(fit, bus)
             load_kw = fit.solution.kva[:, topology.customers_beyond(bus)].real.sum(axis=1)
             swing_kw[bus] = (load_kw - np.average(load_kw, weights=weight**2)) * weight
+    weighted_std = np.sqrt(fit.weights.precision.diagonal)
     for bus in no_load_v:
         for service in services[bus]:
             sensor = fit.solution.voltage_sensor[service.customer]
-            residual = fit.posterior.weighted_after[:, sensor] / np.sqrt(
-                fit.weights.precision.diagonal[sensor]
-            )
+            residual = fit.posterior.weighted_after[:, sensor] / weighted_std[sensor]
             sigmas = {
                 other: -residual @ swing_kw[other] / (np.linalg.norm(swing_kw[other]) + 1e-30)
                 for other in service.choices
