@@ -211,15 +211,12 @@ class Derivatives:
         )
 
         # Only the part of a current that is off its usual angle tells a reactance from a resistance. That
-        # matters for three-phase lines, and between an inferred transformer and its services.
+        # matters for three-phase lines, and between a transformer and the inferred services behind it.
         axis, along = along_main_axis(series)
         element, kind = (np.array([getattr(drop, name) for drop in drops]) for name in ("element", "kind"))
         is_three_phase = np.isin(element, list(self._hypothesis.impedances.constants))
         is_shaped = is_three_phase & np.isin(kind_of[element], list(shaped_classes))
-        inferred = [
-            k for k in elements.tolist() if network.elements[k].inferred and self._carries_read_kvar(k)
-        ]
-        both = np.flatnonzero(is_shaped | np.isin(element, inferred))
+        both = np.flatnonzero(is_shaped | np.isin(element, self._carrying_read_kvar(elements)))
         across = (series[both] * axis[both, None].conj()).imag
         which, axis = np.append(np.arange(len(drops)), both), np.append(axis, 1j * axis[both])
         changes = [(drops[k].element, drops[k].amperes * turn) for k, turn in zip(which, axis, strict=True)]
@@ -237,8 +234,14 @@ class Derivatives:
             for own, target in zip(*table.of(shared), strict=True):
                 builder.link(own, features[of & (kind_of[element] == target)])
 
-    def _carries_read_kvar(self, element: int) -> bool:
-        return not self._sample.unread_kvar[self._slopes.solution.topology.customers_fed_by(element)].all()
+    def _carrying_read_kvar(self, elements: Ints) -> list[int]:
+        """If any of these elements is an inferred service: those, and the transformers, that feed a customer
+        whose kvar is read."""
+        kind, topology = self._hypothesis.impedances.kind[elements], self._slopes.solution.topology
+        if Kind.INFERRED_SERVICE not in kind:
+            return []
+        own = elements[np.isin(kind, (Kind.INFERRED_SERVICE, Kind.TRANSFORMER))].tolist()
+        return [k for k in own if not self._sample.unread_kvar[topology.customers_fed_by(k)].all()]
 
     def _drops(self, element: int, with_constants: bool) -> Iterator[_Drop]:
         """More impedance dZ changes the current I through an element by -Z⁻¹ dZ I."""
