@@ -211,7 +211,7 @@ class Derivatives:
         )
 
         # Only the part of a current that is off its usual angle tells a reactance from a resistance. That
-        # matters for three-phase lines, and between a transformer and the inferred services behind it.
+        # matters for three-phase lines, and between a transformer and its services if their kvar is read.
         axis, along = along_main_axis(series)
         element, kind = (np.array([getattr(drop, name) for drop in drops]) for name in ("element", "kind"))
         is_three_phase = np.isin(element, list(self._hypothesis.impedances.constants))
@@ -235,12 +235,9 @@ class Derivatives:
                 builder.link(own, features[of & (kind_of[element] == target)])
 
     def _carrying_read_kvar(self, elements: Ints) -> list[int]:
-        """If any of these elements is an inferred service: those, and the transformers, that feed a customer
-        whose kvar is read."""
-        kind, topology = self._hypothesis.impedances.kind[elements], self._slopes.solution.topology
-        if Kind.INFERRED_SERVICE not in kind:
-            return []
-        own = elements[np.isin(kind, (Kind.INFERRED_SERVICE, Kind.TRANSFORMER))].tolist()
+        """Those of some elements that are transformers or low-voltage lines, and feed a meter of kvar."""
+        topology = self._slopes.solution.topology
+        own = elements[self._hypothesis.impedances.kind[elements] != Kind.PRIMARY_LINE].tolist()
         return [k for k in own if not self._sample.unread_kvar[topology.customers_fed_by(k)].all()]
 
     def _drops(self, element: int, with_constants: bool) -> Iterator[_Drop]:
