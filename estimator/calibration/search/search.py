@@ -57,7 +57,7 @@ ZONES_PER_LATE_CHANGE = 12
 """On a large feeder, some zone always has one more change. So one in this many calls for no further round."""
 
 SETTLED_SERVICES = 0.03
-"""Some trees always fit about equally well. So they have settled once this share of the services moves."""
+"""Some trees always fit about equally well. So this share of the inferred services may still move."""
 
 MANY_PHASES = (8, 0.25)
 """The recorded phases stay distrusted only if this number and this share of them have moved."""
@@ -149,7 +149,7 @@ class Search:
 
     def _find_secondaries(self) -> None:
         """Search the trees and take a round, in turn, until few services move. The poles come last."""
-        few = max(self._few_changes, SETTLED_SERVICES * len(self.fit.sample.size_kw))
+        few = max(self._few_changes, SETTLED_SERVICES * len(self._inferred))
         for _ in range(TREE_PASSES):
             before = _places(self.fit.hypothesis)
             self._search_trees(with_poles=False)
